@@ -1,0 +1,34 @@
+"""Timing and tables for all benchmarks. Peers are timed in turns, in the same process."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+
+def seconds_per_call(
+    contenders: Mapping[str, Callable[[], object]], *, rounds: int = 9, min_time: float = 0.05
+) -> dict[str, float]:
+    """The median time of a call to each contender, after a warm-up."""
+    calls = {}
+    for name, run in contenders.items():
+        run()
+        calls[name] = max(1, round(min_time / _time(run, 1)))
+    samples: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, run in contenders.items():
+            samples[name].append(_time(run, calls[name]))
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def _time(run: Callable[[], object], calls: int) -> float:
+    start = time.perf_counter()
+    for _ in range(calls):
+        run()
+    return (time.perf_counter() - start) / calls
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,1 @@
+"""Checks of derivatives and manifolds. The public ones are exported by `torch_semiriem`."""

@@ -1,0 +1,1 @@
+"""Fused CPU paths in numba. Manifolds import them on first use; nothing else does."""

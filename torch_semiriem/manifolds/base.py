@@ -1,0 +1,359 @@
+"""The interface that every manifold offers and every optimizer relies on."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_semiriem import _arguments, linalg
+from torch_semiriem.manifolds.step_rule import Moments, StepRule
+
+Size = int | Sequence[int]
+Verdict = tuple[bool, str | None]
+
+
+def membership_tolerance(dtype: torch.dtype) -> float:
+    """Relative error up to which a point is on its manifold: two thirds of the digits agree."""
+    return 4 * torch.finfo(dtype).eps ** (2 / 3)
+
+
+class SemiRiemannianManifold(geoopt.Manifold):
+    """A `geoopt.Manifold` with an indefinite scalar product and its positive companion.
+
+    `scalar_product`, `semi_grad`, `expmap`, `logmap` and `transp` belong to the indefinite form.
+    geoopt's `inner`, `norm` and `egrad2rgrad` belong to the companion, so descent directions
+    descend. Leading dimensions are batch dimensions and broadcast. No method changes its
+    arguments.
+
+    Args:
+        *point_shape: The shape of one point.
+
+    Attributes:
+        point_shape: The shape of one point.
+    """
+
+    __scaling__ = geoopt.Manifold.__scaling__.copy()
+    reversible = False
+    # Curved geometry needs more digits than float16 and bfloat16 have.
+    _curved = True
+
+    def __init__(self, *point_shape: int) -> None:
+        super().__init__()
+        self.point_shape = point_shape
+        self.ndim = len(point_shape)
+        self.name = type(self).__name__
+
+    def __repr__(self) -> str:
+        # Optimizer checkpoints identify their manifold by this text: keep it stable.
+        return f"{self.name}({self.extra_repr()})"
+
+    @abc.abstractmethod
+    def scalar_product(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        """The indefinite product `<u, v>` of vectors tangent at `x`; `v` defaults to `u`."""
+
+    @abc.abstractmethod
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        """The positive companion product, in which the canonical frame is orthonormal."""
+
+    @abc.abstractmethod
+    def flip(self, x: Tensor, u: Tensor) -> Tensor:
+        """`[u]⁺ = Σ <u, eᵢ> eᵢ` in the canonical frame: `u` with its timelike part reversed."""
+
+    @abc.abstractmethod
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        """`[Df]⁺`, the companion's gradient, from the Euclidean gradient `u`."""
+
+    @abc.abstractmethod
+    def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
+        """The tangent `h` with `inner(x, h, v) == D²f(u, v)`, curvature term included.
+
+        Args:
+            x: The point.
+            egrad: The Euclidean gradient at `x`.
+            ehess_u: The Euclidean Hessian applied to `u`.
+            u: A vector tangent at `x`.
+        """
+
+    @abc.abstractmethod
+    def projx(self, x: Tensor) -> Tensor:
+        """A point of the manifold near `x`. A valid point stays as it is."""
+
+    @abc.abstractmethod
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        """The part of an ambient vector `u` that is tangent at `x`."""
+
+    @abc.abstractmethod
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """The end of the geodesic that leaves `x` with velocity `u`."""
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """The step that optimizers take. A step that fails gives NaN, which they reject."""
+        return self.expmap(x, u)
+
+    def transp_follow_expmap(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """`v` carried along the geodesic that leaves `x` with velocity `u`."""
+        return self.expmap_transp(x, u, v)[1]
+
+    def transp_follow_retr(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """`v` carried along the step `retr(x, u)`."""
+        return self.retr_transp(x, u, v)[1]
+
+    def semi_grad(self, x: Tensor, egrad: Tensor) -> Tensor:
+        """`Df`, the gradient under the scalar product. Its negative need not descend.
+
+        Raises:
+            ValueError: Where the scalar product is degenerate, since `Df` does not exist there.
+        """
+        return self.flip(x, self.egrad2rgrad(x, egrad))
+
+    def frame(
+        self, x: Tensor, *, random: bool = False, generator: torch.Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """An orthonormal basis of the tangent space.
+
+        Args:
+            x: Points of shape `(*batch, *point_shape)`.
+            random: Draw a frame as the paper does, in place of the canonical one, which is
+                orthogonal under the Euclidean product too.
+            generator: The source of randomness.
+
+        Returns:
+            `(basis, signs)` of shapes `(*batch, dim, *point_shape)` and `(*batch, dim)`, where
+            `signs[i] = <eᵢ, eᵢ>`. Sign 0 marks a degenerate vector.
+        """
+        self._validate(x)
+        basis, signs = self._canonical_frame(x)
+        if not random or signs.numel() == 0:
+            return basis, signs
+        source = x.device if generator is None else generator.device
+        draw = torch.randn(
+            *signs.shape, signs.shape[-1], dtype=x.dtype, device=source, generator=generator
+        )
+        # An orthogonal draw is never close to singular, whatever the dtype.
+        mixing = torch.linalg.qr(draw.to(x.device)).Q
+        mixing, signs = linalg.gram_schmidt(mixing, torch.diag_embed(signs))
+        return (mixing @ basis.flatten(-self.ndim)).reshape(basis.shape), signs
+
+    def signature(self, x: Tensor) -> tuple[int, int, int]:
+        """The numbers of `(null, negative, positive)` directions of the tangent space at `x`.
+
+        Raises:
+            ValueError: If `x` is a batch whose points differ in signature.
+        """
+        signs = self.frame(x)[1]
+        counts = torch.stack([(signs == sign).sum(-1) for sign in (0, -1, 1)], -1)
+        found = sorted(set(map(tuple, counts.reshape(-1, 3).tolist())))
+        if len(found) != 1:
+            raise ValueError(f"the points have the signatures {found}; ask for one at a time")
+        return found[0]
+
+    def degenerate_subspace(self, x: Tensor) -> Tensor:
+        """A basis of the tangent vectors at one point that are orthogonal to all others."""
+        self._require_one(x)
+        basis, signs = self.frame(x)
+        return basis[signs == 0]
+
+    def semi_normal_space(self, x: Tensor) -> Tensor:
+        """A basis of the ambient vectors that are orthogonal to the tangent space at one point."""
+        self._require_one(x)
+        return self._semi_normal_space(x)
+
+    def causal_type(
+        self, x: Tensor, u: Tensor
+    ) -> Literal["timelike", "spacelike", "null", "degenerate", "zero"]:
+        """Classify one tangent vector, up to rounding.
+
+        A degenerate vector is orthogonal to every tangent vector, a null vector to itself.
+        """
+        self._require_one(x, u)
+        if not (x.isfinite().all() and u.isfinite().all()):
+            raise ValueError("x and u must be finite")
+        if not u.any():
+            return "zero"
+        u = u / u.abs().max()
+        tolerance, size = membership_tolerance(u.dtype), self.inner(x, u)
+        if self.inner(x, self.flip(x, u)) <= tolerance**2 * size:
+            return "degenerate"
+        square = self.scalar_product(x, u)
+        if square.abs() <= tolerance * size:
+            return "null"
+        return "timelike" if square < 0 else "spacelike"
+
+    def embedded_geodesic(self, x: Tensor, u: Tensor, t: float = 1.0) -> Tensor:
+        """The point at time `t` of the curve from `x`, velocity `u`, with semi-normal acceleration.
+
+        Raises:
+            ValueError: If no such curve exists, saying why.
+        """
+        return self.expmap(x, t * u)
+
+    def origin(
+        self, *size: Size, dtype: torch.dtype | None = None, device: Any = None, seed: Any = None
+    ) -> Tensor:
+        """Copies of the base point. As in geoopt, `size` ends with the shape of a point."""
+        blank = self._blank(size, dtype, device)
+        return geoopt.ManifoldTensor(blank.copy_(self._origin(blank)), manifold=self)
+
+    def random(
+        self,
+        *size: Size,
+        std: float = 1.0,
+        dtype: torch.dtype | None = None,
+        device: Any = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Random points around the origin. As in geoopt, `size` ends with the shape of a point.
+
+        Args:
+            *size: The shape of the result.
+            std: The spread of each coordinate, in units of the radius where there is one.
+            dtype: Defaults to torch's default.
+            device: Defaults to torch's default.
+            generator: The source of randomness.
+        """
+        std = _arguments.number("std", std)
+        noise = self._blank(size, dtype, device).normal_(generator=generator) * std
+        return geoopt.ManifoldTensor(self._scatter(noise).contiguous(), manifold=self)
+
+    # geoopt's checks default to a tolerance of 1e-5 whatever the dtype; 0 selects ours.
+
+    def check_point_on_manifold(
+        self, x: Tensor, *, explain: bool = False, atol: float = 0.0, rtol: float = 0.0
+    ) -> Any:
+        """Whether all points lie on the manifold, relative to their size and dtype.
+
+        `atol` and `rtol` can only widen the tolerance: 1e-4 in float32, 1.5e-10 in float64.
+        """
+        return super().check_point_on_manifold(x, explain=explain, atol=atol, rtol=rtol)
+
+    def assert_check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 0.0, rtol: float = 0.0
+    ) -> None:
+        """Raise `ValueError` unless `check_point_on_manifold` holds."""
+        super().assert_check_point_on_manifold(x, atol=atol, rtol=rtol)
+
+    def check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 0.0, rtol: float = 0.0, **options: bool
+    ) -> Any:
+        """Whether all vectors are tangent, relative to their size and dtype."""
+        return super().check_vector_on_tangent(x, u, atol=atol, rtol=rtol, **options)
+
+    def assert_check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 0.0, rtol: float = 0.0, **options: bool
+    ) -> None:
+        """Raise `ValueError` unless `check_vector_on_tangent` holds."""
+        super().assert_check_vector_on_tangent(x, u, atol=atol, rtol=rtol, **options)
+
+    # What a subclass supplies beside the public methods.
+
+    @abc.abstractmethod
+    def _canonical_frame(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The frame that `frame` returns by default."""
+
+    @abc.abstractmethod
+    def _origin(self, like: Tensor) -> Tensor:
+        """One point of the manifold, with the dtype and device of `like`."""
+
+    @abc.abstractmethod
+    def _point_error(self, x: Tensor) -> Tensor:
+        """How far each point is from the manifold, relative to its size."""
+
+    def _tangent_error(self, x: Tensor, u: Tensor) -> Tensor:
+        """How far each vector is from the tangent space, relative to its size."""
+        size = self._largest_entry(u).clamp_min(torch.finfo(u.dtype).tiny)
+        return self._largest_entry(u - self.proju(x, u)) / size
+
+    def _scatter(self, noise: Tensor) -> Tensor:
+        """Turn ambient Gaussian noise into points around the origin."""
+        origin = self._origin(noise)
+        return self.retr(origin, self.proju(origin, noise))
+
+    def _semi_normal_space(self, x: Tensor) -> Tensor:
+        if self.frame(x)[1].numel() < math.prod(self.point_shape):
+            raise NotImplementedError(f"{self} does not define its semi-normal space")
+        return x.new_zeros(0, *self.point_shape)
+
+    def _can_fuse(self, x: Tensor) -> bool:
+        """Whether `_fused_step` can update the parameter `x`."""
+        return False
+
+    def _fused_step(self, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
+        """Apply `rule` in place. `grad` is dense, or sparse in its first dimension."""
+        raise NotImplementedError(f"{self} has no fused step")
+
+    # Helpers for subclasses.
+
+    def _validate(self, *tensors: Tensor) -> None:
+        """Refuse points or vectors of the wrong type, dtype or shape."""
+        for tensor in tensors:
+            if not isinstance(tensor, Tensor):
+                raise TypeError(f"{self} expects tensors, got {type(tensor).__name__}")
+            self._validate_dtype(tensor.dtype)
+            if tensor.shape[-self.ndim :] != self.point_shape:
+                raise ValueError(self._check_shape(tensor.shape, "a tensor")[1])
+
+    def _validate_dtype(self, dtype: torch.dtype) -> None:
+        if dtype in (torch.float32, torch.float64):
+            return
+        _arguments.floating(str(self), dtype)
+        if self._curved:
+            raise TypeError(
+                f"{dtype} cannot resolve points of {self}: keep these parameters in float32 "
+                "(autocast around the model works)"
+            )
+
+    def _require_one(self, *tensors: Tensor) -> None:
+        self._validate(*tensors)
+        for tensor in tensors:
+            if tensor.dim() != self.ndim:
+                raise ValueError(
+                    f"expected one point or vector of shape {self.point_shape}, "
+                    f"got a batch of shape {tuple(tensor.shape)}"
+                )
+
+    def _largest_entry(self, tensor: Tensor) -> Tensor:
+        return tensor.abs().flatten(-self.ndim).amax(-1)
+
+    def _blank(self, size: tuple[Size, ...], dtype: torch.dtype | None, device: Any) -> Tensor:
+        shape = geoopt.utils.size2shape(*size) or self.point_shape
+        blank = torch.empty(shape, dtype=dtype, device=device)
+        self._validate(blank)
+        return blank
+
+    # geoopt's hooks.
+
+    def _check_shape(self, shape: Sequence[int], name: str) -> Verdict:
+        if tuple(shape[-self.ndim :]) == self.point_shape:
+            return True, None
+        ending = ", ".join(map(str, self.point_shape))
+        return False, f"{self} expects the shape (..., {ending}), but {name} has {tuple(shape)}"
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 0.0, rtol: float = 0.0
+    ) -> Verdict:
+        self._validate(x)
+        return _judge(x, self._point_error(x.detach()), max(atol, rtol), "the manifold")
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 0.0, rtol: float = 0.0
+    ) -> Verdict:
+        self._validate(x, u)
+        error = self._tangent_error(x.detach(), u.detach())
+        return _judge(u, error, max(atol, rtol), "the tangent space")
+
+
+def _judge(tensor: Tensor, error: Tensor, tolerance: float, target: str) -> Verdict:
+    if not tensor.isfinite().all():
+        return False, "it holds NaN or inf"
+    tolerance = max(tolerance, membership_tolerance(tensor.dtype))
+    if (error <= tolerance).all():
+        return True, None
+    return False, f"it misses {target} by {error.max():.2g} of its size (allowed: {tolerance:.2g})"

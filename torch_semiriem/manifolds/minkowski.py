@@ -1,0 +1,99 @@
+"""Flat space with p timelike and q spacelike axes."""
+
+import torch
+from torch import Tensor
+
+from torch_semiriem.manifolds.functions import axis_signs, smoothed_root
+from torch_semiriem.manifolds.pairwise import squared_distances
+from torch_semiriem.manifolds.space_form import Measure, SpaceForm
+
+
+class Minkowski(SpaceForm):
+    """R^{p,q}, with `<u, v> = uᵀJv`. Its companion is the Euclidean product.
+
+    Args:
+        p: The number of timelike axes, which come first.
+        q: The number of spacelike axes.
+    """
+
+    reversible = True
+    _curved = False
+
+    def extra_repr(self) -> str:
+        return f"{self.p}, {self.q}"
+
+    def scalar_product(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        return self.inner(x, self.flip(x, u), u if v is None else v, keepdim=keepdim)
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        v = u if v is None else v
+        return (self._spread(u, x, v) * v).sum(-1, keepdim=keepdim)
+
+    def flip(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._spread(u, x) * axis_signs(self.p, self.q, u)
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._spread(u, x)
+
+    def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
+        return self._spread(ehess_u, x, egrad, u)
+
+    def projx(self, x: Tensor) -> Tensor:
+        return self._spread(x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._spread(u, x)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        self._validate(x, u)
+        return x + u
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """The velocity `y - x` of the straight line from `x` to `y`."""
+        self._validate(x, y)
+        return y - x
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Parallel transport, which leaves `v` as it is."""
+        return self._spread(v, x, y)
+
+    def _spread(self, tensor: Tensor, *others: Tensor) -> Tensor:
+        """`tensor`, broadcast against the other arguments."""
+        self._validate(tensor, *others)
+        spread = torch.broadcast_tensors(tensor, *others)[0]
+        return tensor if spread.shape == tensor.shape else spread.contiguous()
+
+    def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
+        return self._from_interval(measure, self.scalar_product(x, y - x), smooth)
+
+    def _measure_all_pairs(
+        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
+    ) -> Tensor:
+        time = squared_distances(x[..., : self.p], y[..., : self.p])
+        space = squared_distances(x[..., self.p :], y[..., self.p :])
+        return self._from_interval(measure, space - time, smooth)
+
+    def _from_interval(self, measure: Measure, interval: Tensor, smooth: float | Tensor) -> Tensor:
+        if measure == "interval":
+            return interval
+        if measure == "dist2":
+            return torch.where(interval < 0, -interval, interval) if self.q else -interval
+        return smoothed_root(interval, smooth)
+
+    def _canonical_frame(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        basis = torch.diag_embed(torch.ones_like(x))
+        return basis, axis_signs(self.p, self.q, x).expand(x.shape).contiguous()
+
+    def signature(self, x: Tensor) -> tuple[int, int, int]:
+        self._validate(x)
+        return 0, self.p, self.q
+
+    def _origin(self, like: Tensor) -> Tensor:
+        return like.new_zeros(self.point_shape)
+
+    def _point_error(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1])

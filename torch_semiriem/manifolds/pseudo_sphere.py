@@ -1,0 +1,31 @@
+"""The quadrics <x,x> = r²."""
+
+from torch_semiriem import _arguments
+from torch_semiriem.manifolds.quadric import Quadric
+
+
+class PseudoSphere(Quadric):
+    """The points of R^{p,q} with `<x,x> = radius²`. The origin lies on the first spacelike axis.
+
+    Args:
+        p: The number of timelike ambient axes, which come first. With none, this is a sphere.
+        q: The number of spacelike ambient axes; at least 1.
+        radius: A positive number; the curvature is `1/radius²`.
+    """
+
+    _sign = -1
+
+
+class DeSitter(PseudoSphere):
+    """De Sitter spacetime, `PseudoSphere(1, n)`.
+
+    Args:
+        n: The dimension; a point has n + 1 coordinates.
+        radius: A positive number; the curvature is `1/radius²`.
+    """
+
+    def __init__(self, n: int, radius: float = 1.0) -> None:
+        super().__init__(1, _arguments.integer("n", n, at_least=1), radius)
+
+    def extra_repr(self) -> str:
+        return f"{self.q}, radius={self.radius}"

@@ -1,0 +1,86 @@
+"""Adam, with its first moment carried by parallel transport."""
+
+from typing import Literal
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_semiriem import _arguments
+from torch_semiriem.manifolds.step_rule import Scalar, StepRule
+from torch_semiriem.optim.base import Group
+from torch_semiriem.optim.first_order import FirstOrderOptimizer, decayed
+
+
+class SemiRiemAdam(FirstOrderOptimizer):
+    """Adam along `-[Df]⁺`, with one second moment for each point.
+
+    On plain parameters it is `torch.optim.Adam`. With a sparse gradient only the touched rows and
+    their moments change.
+
+    Args:
+        params: Parameters, named parameters or groups. A group may give its `manifold`.
+        lr: The learning rate: about the length of a point's step.
+        betas: The decay rates of the first and second moments.
+        eps: Added to the root of the second moment.
+        weight_decay: Adds `weight_decay * x` to the Euclidean gradient.
+        amsgrad: Divide by the largest second moment so far.
+        maximize: Ascend.
+        max_step: A cap on each point's step, in the companion norm.
+        fused: Use the fused CPU step: None wherever it applies, True always, False never.
+        nonfinite: For NaN or inf in a gradient, "raise" an error before anything changes, or
+            "skip" those points, without synchronising with the host.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        *,
+        maximize: bool = False,
+        max_step: float | None = None,
+        fused: bool | None = None,
+        nonfinite: Literal["raise", "skip"] = "raise",
+    ) -> None:
+        defaults = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "amsgrad": amsgrad,
+            "maximize": maximize,
+            "max_step": max_step,
+            "fused": fused,
+            "nonfinite": nonfinite,
+        }
+        super().__init__(params, defaults)
+
+    def _check_options(self, group: Group) -> None:
+        super()._check_options(group)
+        betas = group["betas"]
+        if not isinstance(betas, tuple | list) or len(betas) != 2:
+            raise TypeError(f"betas must be a pair of numbers, got {betas!r}")
+        for index, beta in enumerate(betas):
+            _arguments.number(f"betas[{index}]", beta, below=1)
+        _arguments.number("eps", group["eps"])
+        _arguments.choice("amsgrad", group["amsgrad"], (False, True))
+
+    def _moment_names(self, group: Group) -> tuple[str | None, str | None, str | None]:
+        return "exp_avg", "exp_avg_sq", "max_exp_avg_sq" if group["amsgrad"] else None
+
+    def _rule(self, group: Group, rate: Scalar, count: int | Tensor) -> StepRule:
+        decay, square_decay = group["betas"]
+        return StepRule(
+            rate / decayed(decay, count),
+            group["weight_decay"],
+            group["maximize"],
+            group["max_step"],
+            decay=decay,
+            gain=1 - decay,
+            square_decay=square_decay,
+            root_correction=decayed(square_decay, count) ** 0.5,
+            eps=group["eps"],
+        )

@@ -1,0 +1,169 @@
+"""What SGD and Adam share: check everything, then step each parameter on the fastest path."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_semiriem import _arguments
+from torch_semiriem.manifolds.base import SemiRiemannianManifold
+from torch_semiriem.manifolds.step_rule import Moments, Scalar, StepRule
+from torch_semiriem.optim import geometry, gradients, shards, update
+from torch_semiriem.optim.base import Entry, Group, ManifoldOptimizer
+
+
+class FirstOrderOptimizer(ManifoldOptimizer):
+    """An optimizer that steps each point by a `StepRule`."""
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step.
+
+        Args:
+            closure: Returns the loss, with or without calling `backward` on it.
+
+        Returns:
+            The closure's loss, from before the step.
+
+        Raises:
+            FloatingPointError: If a gradient is not finite and `nonfinite="raise"`.
+            ValueError: If a parameter is off its manifold at its first step.
+        """
+        return self._first_order_step(closure)
+
+    def _first_order_step(self, closure: Callable[[], Any] | None) -> Any:
+        loss = None
+        if closure is not None:
+            loss = gradients.from_closure(closure, [entry.param for entry in self._entries()])
+        with torch.no_grad():
+            entries = [entry for entry in self._entries() if entry.param.grad is not None]
+            self._prepare(entries)
+            for entry in entries:
+                self._step_entry(entry)
+        return loss
+
+    @abc.abstractmethod
+    def _moment_names(self, group: Group) -> tuple[str | None, str | None, str | None]:
+        """The keys in the state of the `Moments` that these options need."""
+
+    @abc.abstractmethod
+    def _rule(self, group: Group, rate: Scalar, count: int | Tensor) -> StepRule:
+        """The rule for step number `count`, which is a tensor under torch.compile."""
+
+    def _gradient_function(self, entry: Entry) -> update.Gradient | None:
+        """What replaces the canonical gradient, if anything. That rules out the fused path."""
+        return None
+
+    def _check_options(self, group: Group) -> None:
+        rate = group["lr"]
+        _arguments.number("lr", rate.item() if isinstance(rate, Tensor) else rate)
+        _arguments.number("weight_decay", group["weight_decay"])
+        if group["max_step"] is not None:
+            _arguments.number("max_step", group["max_step"], positive=True)
+        _arguments.choice("maximize", group["maximize"], (False, True))
+        _arguments.choice("fused", group["fused"], (None, False, True))
+        _arguments.choice("nonfinite", group["nonfinite"], ("raise", "skip"))
+
+    def _check_state(self, entry: Entry, state: dict[str, Any]) -> None:
+        if "step" not in state:
+            raise ValueError(f"the checkpoint has no step count for {entry.name}")
+        for index, name in enumerate(self._moment_names(entry.group)):
+            expected = _moment_template(entry, per_point=index > 0).shape
+            if name in state and state[name].shape != expected:
+                raise ValueError(
+                    f"the checkpoint's {name} of {entry.name} has shape "
+                    f"{tuple(state[name].shape)}, expected {tuple(expected)}"
+                )
+
+    def _prepare(self, entries: list[Entry]) -> None:
+        """Make every check before anything changes, then create the state that is missing."""
+        fresh = [entry for entry in entries if self._lacks_state(entry)]
+        strict = any(group["nonfinite"] == "raise" for group in self.param_groups)
+        if fresh or strict:
+            prepare = self._check_and_create
+            if torch.compiler.is_compiling():
+                prepare = torch.compiler.disable(prepare)
+            prepare(entries, fresh)
+
+    def _lacks_state(self, entry: Entry) -> bool:
+        if entry.param not in self.state:
+            return True
+        state = self.state[entry.param]
+        return any(
+            name and name not in state for name in ("step", *self._moment_names(entry.group))
+        )
+
+    def _check_and_create(self, entries: list[Entry], fresh: list[Entry]) -> None:
+        if fresh:
+            self._check_start(fresh)
+        for entry in fresh:
+            if entry.group["fused"] and not self._can_fuse(entry):
+                raise ValueError(
+                    f"fused=True, but {entry.name} has no fused step: that needs a quadric, the "
+                    "CPU and the canonical frame. fused=None uses it wherever it applies"
+                )
+        gradients.require_finite([e for e in entries if e.group["nonfinite"] == "raise"])
+        for entry in fresh:
+            state = self.state[entry.param]
+            state.setdefault("step", torch.zeros((), dtype=torch.int64, device="cpu"))
+            for index, name in enumerate(self._moment_names(entry.group)):
+                if name and name not in state:
+                    state[name] = torch.zeros_like(_moment_template(entry, per_point=index > 0))
+
+    def _can_fuse(self, entry: Entry) -> bool:
+        return (
+            isinstance(entry.manifold, SemiRiemannianManifold)
+            and self._gradient_function(entry) is None
+            and entry.manifold._can_fuse(shards.local(entry.param))
+        )
+
+    def _step_entry(self, entry: Entry) -> None:
+        param, group, manifold = entry.param, entry.group, entry.manifold
+        state, compiling = self.state[param], torch.compiler.is_compiling()
+        count = state["step"].add_(1)
+        if compiling:
+            rule = self._rule(group, group["lr"], count)
+        else:
+            rule = self._rule(group, float(group["lr"]), int(count))
+        x, grad = _real(shards.local(param)), gradients.by_rows(param, manifold)
+        names = self._moment_names(group)
+        moments = Moments(*(_real(shards.local(state[name])) if name else None for name in names))
+        if not compiling and group["fused"] is not False and self._can_fuse(entry):
+            manifold._fused_step(rule, x, grad, moments)
+        else:
+            checked = group["nonfinite"] == "raise" and x.is_cpu and not compiling
+            gradient = self._gradient_function(entry) or geometry.gradient
+            update.apply_rule(
+                manifold, rule, x, _real(grad), moments, gradient=gradient, checked=checked
+            )
+        if x is not param and not compiling:
+            torch.autograd.graph.increment_version(param)
+
+
+def decayed(base: float, count: int | Tensor) -> Scalar:
+    """`1 - base ** count`, without cancellation when `count` is a float32 tensor."""
+    if isinstance(count, Tensor) and base > 0:
+        return -torch.expm1(count * math.log(base))
+    return 1 - base**count
+
+
+def _real(tensor: Tensor) -> Tensor:
+    """As in torch.optim, a complex number is stepped as two real ones."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def _moment_template(entry: Entry, *, per_point: bool) -> Tensor:
+    """A view of the parameter with a moment's shape, which keeps its device and its sharding."""
+    template, manifold = entry.param.detach(), entry.manifold
+    if per_point and not _has_componentwise_squares(manifold):
+        for dim in range(-manifold.ndim, 0):
+            template = template.narrow(dim, 0, 1)
+    return template
+
+
+def _has_componentwise_squares(manifold: geoopt.Manifold) -> bool:
+    """Whether `component_inner` has a point's shape, and not one value a point."""
+    return geometry.is_plain(manifold) or isinstance(manifold, geoopt.ProductManifold)

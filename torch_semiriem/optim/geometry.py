@@ -1,0 +1,79 @@
+"""One view of our manifolds, geoopt's and plain tensors, for every optimizer."""
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_semiriem.manifolds.base import SemiRiemannianManifold
+
+EUCLIDEAN = geoopt.Euclidean()
+# A point is clearly off when this share of its size is wrong; float32's rounding is far less.
+_CLEARLY_OFF = 1e-3
+# Checking this many entries at a time keeps a large table's temporaries small.
+_CHECK_CHUNK = 1 << 20
+
+
+def is_plain(manifold: geoopt.Manifold) -> bool:
+    return isinstance(manifold, geoopt.Euclidean)
+
+
+def gradient(manifold: geoopt.Manifold, x: Tensor, egrad: Tensor) -> Tensor:
+    """The companion's gradient. `egrad` is left alone, though geoopt's Lorentz writes to it."""
+    is_safe = is_plain(manifold) or isinstance(manifold, SemiRiemannianManifold)
+    return manifold.egrad2rgrad(x, egrad if is_safe else egrad.clone())
+
+
+def random_frame_gradient(
+    manifold: geoopt.Manifold, x: Tensor, egrad: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """The paper's `Σ (egrad·eᵢ) eᵢ` in a fresh frame. On a Riemannian manifold all frames agree."""
+    if not isinstance(manifold, SemiRiemannianManifold):
+        return gradient(manifold, x, egrad)
+    basis = manifold.frame(x, random=True, generator=generator)[0].flatten(-manifold.ndim)
+    components = basis @ egrad.flatten(-manifold.ndim).unsqueeze(-1)
+    return (components * basis).sum(-2).reshape(x.shape)
+
+
+def largest_entry(manifold: geoopt.Manifold, tensor: Tensor) -> Tensor:
+    """Each point's largest absolute entry, NaN if it has one, shaped to broadcast against it."""
+    size = tensor.abs()
+    return size.amax(tuple(range(-manifold.ndim, 0)), keepdim=True) if manifold.ndim else size
+
+
+def check_layout(manifold: geoopt.Manifold, param: Tensor, name: str) -> None:
+    """Refuse a parameter whose dtype or shape does not fit its manifold."""
+    if is_plain(manifold) and (param.is_floating_point() or param.is_complex()):
+        return
+    if not param.is_floating_point():
+        raise TypeError(f"{name} needs a floating-point dtype, got {param.dtype}")
+    is_flat = isinstance(manifold, SemiRiemannianManifold) and not manifold._curved
+    if param.dtype not in (torch.float32, torch.float64) and not is_flat:
+        raise TypeError(
+            f"{name} is {param.dtype}, which cannot resolve points of {manifold}: keep these "
+            "parameters in float32 (autocast around the model works)"
+        )
+    fits, reason = manifold.check_point(param, explain=True)
+    if not fits:
+        raise ValueError(f"{name} has the wrong shape: {reason}")
+
+
+def why_off_manifold(manifold: geoopt.Manifold, x: Tensor) -> str | None:
+    """The reason why some point of `x` is clearly off its manifold, or None."""
+    if is_plain(manifold) or x.is_meta or x.numel() == 0:
+        return None
+    rows = max(1, _CHECK_CHUNK * len(x) // x.numel()) if x.dim() > manifold.ndim else 0
+    for chunk in x.split(rows) if rows else [x]:
+        fits, reason = manifold.check_point_on_manifold(
+            chunk, explain=True, atol=_CLEARLY_OFF, rtol=_CLEARLY_OFF
+        )
+        if not fits and not _survives_projection(manifold, chunk):
+            return str(reason)
+    return None
+
+
+def _survives_projection(manifold: geoopt.Manifold, x: Tensor) -> bool:
+    """A second opinion for geoopt's checks, which ignore a point's size and so fail far out."""
+    if isinstance(manifold, SemiRiemannianManifold) or not x.isfinite().all():
+        return False
+    moved = largest_entry(manifold, manifold.projx(x) - x)
+    return bool((moved <= _CLEARLY_OFF * largest_entry(manifold, x)).all())

@@ -1,0 +1,75 @@
+"""Getting the gradients that a first-order step uses, and refusing those that are not finite."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_semiriem.optim import shards
+from torch_semiriem.optim.base import Entry
+
+
+def from_closure(closure: Callable[[], Any], params: list[Tensor]) -> Any:
+    """Run a closure, and differentiate its loss if it did not do so itself."""
+    trainable = [param for param in params if param.requires_grad]
+    reached: list[Tensor] = []
+    hooks = [param.register_post_accumulate_grad_hook(reached.append) for param in trainable]
+    try:
+        with torch.enable_grad():
+            loss = closure()
+    finally:
+        for hook in hooks:
+            hook.remove()
+    if not reached and isinstance(loss, Tensor) and loss.requires_grad:
+        for param in trainable:
+            param.grad = None
+        loss.backward()
+    return loss
+
+
+def by_rows(param: Any, manifold: geoopt.Manifold) -> Tensor:
+    """This process's part of the gradient: dense, or sparse with one index for each row."""
+    grad = param.grad
+    if shards.is_sharded(grad):
+        return grad.redistribute(placements=param.placements).to_local()
+    if grad.layout == torch.strided:
+        return grad
+    if grad.dim() <= manifold.ndim or grad.dim() == 0 or grad.is_complex():
+        return grad.to_dense()
+    if grad.is_sparse and grad.sparse_dim() == 1:
+        return grad
+    grad = grad.to_sparse_coo().coalesce()
+    rows = grad.indices()[0].unique()
+    values = grad.index_select(0, rows).to_dense()
+    return torch.sparse_coo_tensor(rows[None], values, grad.shape, check_invariants=False)
+
+
+def require_finite(entries: list[Entry]) -> None:
+    """Raise `FloatingPointError`, on every process, if a gradient holds NaN or inf."""
+    # Every gradient is fetched, since fetching a sharded one may be a collective operation.
+    reports = [_complaint(entry) for entry in entries]
+    report = shards.first_report(next(filter(None, reports), None), (e.param for e in entries))
+    if report is not None:
+        raise FloatingPointError(report)
+
+
+def _complaint(entry: Entry) -> str | None:
+    grad = by_rows(entry.param, entry.manifold)
+    # torch documents `_values` and `_indices` as the way to read an uncoalesced tensor.
+    values = grad._values() if grad.is_sparse else grad
+    # A sum is the quickest test. It can overflow, so only a second look convicts.
+    if values.is_meta or math.isfinite(abs(values.sum().item())) or values.isfinite().all():
+        return None
+    place = ""
+    if grad.dim() > entry.manifold.ndim:
+        bad = (~values.isfinite()).reshape(len(values), -1).any(1).nonzero()[:, 0]
+        place = f", first in row {int((grad._indices()[0, bad] if grad.is_sparse else bad).min())}"
+        if shards.is_sharded(entry.param):
+            place += f" of the shard on rank {torch.distributed.get_rank()}"
+    return (
+        f"the gradient of {entry.name} holds NaN or inf{place}. Nothing was changed; "
+        'nonfinite="skip" would step the other points'
+    )

@@ -1,0 +1,126 @@
+"""The torch path of a first-order step, for any manifold on any device."""
+
+from collections.abc import Callable
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_semiriem.manifolds.base import SemiRiemannianManifold
+from torch_semiriem.manifolds.step_rule import Moments, StepRule, gradient_limit
+from torch_semiriem.optim import geometry
+
+Gradient = Callable[[geoopt.Manifold, Tensor, Tensor], Tensor]
+
+
+def apply_rule(
+    manifold: geoopt.Manifold,
+    rule: StepRule,
+    x: Tensor,
+    grad: Tensor,
+    moments: Moments,
+    *,
+    gradient: Gradient,
+    checked: bool,
+) -> None:
+    """Step `x` and its moments in place.
+
+    A point with a non-finite gradient stays, and so does its state. A point whose step overflows
+    or fails stays too, but loses its momentum, which would otherwise fail again for ever.
+
+    Args:
+        manifold: Where the points lie.
+        rule: The step.
+        x: The points.
+        grad: Dense, or sparse in its first dimension; then only its rows move.
+        moments: The state.
+        gradient: Turns a Euclidean gradient into a tangent one.
+        checked: `grad` is known to be finite, and the host may look at values to save work.
+    """
+    if not grad.is_sparse:
+        results = _stepped(manifold, rule, x, grad, moments, gradient, checked)
+        for target, result in zip((x, *moments), results, strict=True):
+            if target is not None and result is not None:
+                target.copy_(result)
+        return
+    grad = grad.coalesce()
+    rows = grad.indices()[0]
+    touched = Moments(*(None if moment is None else moment[rows] for moment in moments))
+    results = _stepped(manifold, rule, x[rows], grad.values(), touched, gradient, checked)
+    for target, result in zip((x, *moments), results, strict=True):
+        if target is not None and result is not None:
+            target[rows] = result
+
+
+def _stepped(
+    manifold: geoopt.Manifold,
+    rule: StepRule,
+    x: Tensor,
+    grad: Tensor,
+    old: Moments,
+    gradient: Gradient,
+    checked: bool,
+) -> tuple[Tensor | None, ...]:
+    if x.numel() == 0:
+        return x, *old
+    grad = -grad if rule.maximize else grad
+    if rule.weight_decay:
+        grad = grad.add(x, alpha=rule.weight_decay)
+    usable: Tensor | bool = True
+    is_curved = isinstance(manifold, SemiRiemannianManifold) and manifold._curved
+    limit = gradient_limit(x.dtype) if is_curved else torch.finfo(x.dtype).max
+    if not (checked and (geometry.is_plain(manifold) or _is_within(grad, limit))):
+        largest = geometry.largest_entry(manifold, grad)
+        usable = largest.isfinite()
+        grad = torch.where(usable, grad / (largest / limit).clamp_min(1), 0)
+
+    step, new = _propose(manifold, rule, x, gradient(manifold, x, grad), old)
+    if new.first is None:
+        y = manifold.retr(x, step)
+    else:
+        y, carried = manifold.retr_transp(x, step, new.first)
+        new = new._replace(first=carried)
+
+    results = [result for result in (y, new.first, new.second) if result is not None]
+    if checked and usable is True and sum(result.sum() for result in results).isfinite():
+        return y, *new
+    accepted = usable
+    for result in results:
+        accepted = geometry.largest_entry(manifold, result).isfinite() & accepted
+    if old.first is not None:
+        old = old._replace(first=old.first * (not usable if usable is True else ~usable))
+    return tuple(
+        None if now is None or before is None else torch.where(accepted, now, before)
+        for now, before in zip((y, *new), (x, *old), strict=True)
+    )
+
+
+def _is_within(tensor: Tensor, limit: float) -> bool:
+    low, high = torch.aminmax(tensor)
+    return bool(torch.maximum(-low, high) <= limit)
+
+
+def _propose(
+    manifold: geoopt.Manifold, rule: StepRule, x: Tensor, tangent: Tensor, old: Moments
+) -> tuple[Tensor, Moments]:
+    """The step and the moments before transport, as `StepRule` defines them."""
+    first, second, peak = old
+    direction = tangent
+    if first is not None:
+        first = rule.decay * first + rule.gain * tangent
+        direction = tangent + rule.decay * first if rule.nesterov else first
+    rate = rule.rate
+    if second is not None:
+        # A geoopt manifold's square can round below zero.
+        square = manifold.component_inner(x, tangent).clamp_min(0)
+        second = rule.square_decay * second + (1 - rule.square_decay) * square
+        peak = None if peak is None else torch.maximum(peak, second)
+        root = (second if peak is None else peak).sqrt()
+        direction = direction / (root / rule.root_correction + rule.eps)
+    if rule.max_step is not None:
+        # Measured at unit size, so that the square does not overflow.
+        size = geometry.largest_entry(manifold, direction).clamp_min(torch.finfo(x.dtype).tiny)
+        direction = direction / size
+        length = manifold.inner(x, direction, keepdim=True).clamp_min(0).sqrt()
+        rate = torch.minimum(rate * size, rule.max_step / length)
+    return -rate * direction, Moments(first, second, peak)
