@@ -7,7 +7,7 @@ with _warnings.catch_warnings():
     _warnings.filterwarnings("ignore", message=r".*torch\.jit\.script")
     from geoopt import ManifoldParameter
 
-from torch_semiriem import linalg, nn
+from torch_semiriem import linalg, nn, plot
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
 from torch_semiriem.manifolds.minkowski import Minkowski
 from torch_semiriem.manifolds.pseudo_hyperbolic import AntiDeSitter, Hyperbolic, PseudoHyperbolic
@@ -28,6 +28,7 @@ __all__ = [
     "SemiRiemannianManifold",
     "linalg",
     "nn",
+    "plot",
 ]
 
 # Names whose modules are being written; each becomes a plain import once it exists.

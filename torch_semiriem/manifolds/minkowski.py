@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.functions import axis_signs, smoothed_root
+from torch_semiriem.manifolds.functions import axis_signs, cusp_root, smoothed_root
 from torch_semiriem.manifolds.pairwise import squared_distances
 from torch_semiriem.manifolds.space_form import Measure, SpaceForm
 
@@ -83,6 +83,10 @@ class Minkowski(SpaceForm):
         if measure == "dist2":
             return torch.where(interval < 0, -interval, interval) if self.q else -interval
         return smoothed_root(interval, smooth)
+
+    def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
+        difference = y - x
+        return difference[..., 0] - cusp_root(difference[..., 1:].square().sum(-1))
 
     def _canonical_frame(self, x: Tensor) -> tuple[Tensor, Tensor]:
         basis = torch.diag_embed(torch.ones_like(x))

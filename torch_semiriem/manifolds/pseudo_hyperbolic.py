@@ -2,6 +2,7 @@
 
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds.quadric import Quadric
+from torch_semiriem.manifolds.space_form import no_causal_order
 
 
 class PseudoHyperbolic(Quadric):
@@ -15,6 +16,10 @@ class PseudoHyperbolic(Quadric):
     """
 
     _sign = 1
+
+    def _require_causal_order(self) -> None:
+        why = "its timelike geodesics are closed" if self.p > 1 else "it has no timelike direction"
+        raise ValueError(no_causal_order(self, why))
 
 
 class Hyperbolic(PseudoHyperbolic):

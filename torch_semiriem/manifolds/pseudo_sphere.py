@@ -1,6 +1,10 @@
 """The quadrics <x,x> = r²."""
 
+import torch
+from torch import Tensor
+
 from torch_semiriem import _arguments
+from torch_semiriem.manifolds.functions import cusp_root, dot
 from torch_semiriem.manifolds.quadric import Quadric
 
 
@@ -14,6 +18,16 @@ class PseudoSphere(Quadric):
     """
 
     _sign = -1
+
+    def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
+        # In the conformal time atan(t/r), light crosses the sphere of places at unit speed.
+        start, end, radius = self._point(x), self._point(y), self.radius
+        elapsed = torch.atan2(radius * (end.free - start.free), radius**2 + start.free * end.free)
+        chord, complement = end.axis - start.axis, end.axis + start.axis
+        angle = 2 * torch.atan2(
+            cusp_root(dot(chord, chord)), cusp_root(dot(complement, complement))
+        )
+        return radius * (elapsed - angle).squeeze(-1)
 
 
 class DeSitter(PseudoSphere):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
+from torch_semiriem.manifolds.functions import cusp_root
 
 Measure = Literal["interval", "dist", "dist2", "dissimilarity"]
 _ScalingInfo = geoopt.manifolds.base.ScalingInfo
@@ -86,6 +87,32 @@ class SpaceForm(SemiRiemannianManifold):
             raise ValueError(f"smooth applies to measure='dissimilarity', not to {measure!r}")
         return self._measure_all_pairs(measure, x, y, smooth)
 
+    @__scaling__(_ScalingInfo(1))
+    def time_separation(self, x: Tensor, y: Tensor) -> Tensor:
+        """The proper time from `x` to `y`: negative if `y` is earlier, 0 for spacelike pairs.
+
+        Raises:
+            ValueError: If the space has no causal order. `Minkowski(1, q)` and `DeSitter` have one.
+        """
+        self._require_causal_order()
+        timelike = self.interval(x, y).clamp_max(0)
+        return (y[..., 0] - x[..., 0]).sign() * cusp_root(timelike)
+
+    @__scaling__(_ScalingInfo(1))
+    def precedence(self, x: Tensor, y: Tensor) -> Tensor:
+        """A score to train on, positive exactly when `y` is inside the future light cone of `x`.
+
+        It is the time from `x` to `y` less the time that light needs between their places; on
+        de Sitter space, in conformal time. Unlike `time_separation` it has a gradient for
+        spacelike pairs, and no cusp on the cone. A multiple of it serves as a logit.
+
+        Raises:
+            ValueError: If the space has no causal order. `Minkowski(1, q)` and `DeSitter` have one.
+        """
+        self._require_causal_order()
+        self._validate(x, y)
+        return self._precedence(x, y)
+
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and `v` parallel-transported along that step."""
         return self.expmap_transp(x, u, v)
@@ -100,6 +127,15 @@ class SpaceForm(SemiRiemannianManifold):
     ) -> Tensor:
         """`measure` between each row of `x` and each row of `y`."""
 
+    def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _require_causal_order(self) -> None:
+        """Refuse a space whose points are not ordered by the first coordinate's light cones."""
+        if self.p != 1:
+            why = "several time axes allow closed timelike curves" if self.p else "it has no time"
+            raise ValueError(no_causal_order(self, why))
+
     def _paired(
         self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor, keepdim: bool
     ) -> Tensor:
@@ -111,3 +147,7 @@ class SpaceForm(SemiRiemannianManifold):
         self._validate(x, y)
         if not isinstance(smooth, Tensor):
             _arguments.number("smooth", smooth)
+
+
+def no_causal_order(space: SpaceForm, why: str) -> str:
+    return f"{space} has no causal order: {why}. Minkowski(1, q) and DeSitter(n) have one"

@@ -114,12 +114,11 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         report = None
         for entry in entries:
             _check_layout(entry)
-            reason = geometry.why_off_manifold(entry.manifold, shards.local(entry.param).detach())
-            if reason is not None and report is None:
-                report = (
-                    f"{entry.name} is not on {entry.manifold}: {reason}. "
-                    "Start it from manifold.projx(...)"
-                )
+            points = shards.local(entry.param).detach()
+            try:
+                geometry.require_on_manifold(entry.manifold, points, entry.name)
+            except ValueError as error:
+                report = report or str(error)
         report = shards.first_report(report, (entry.param for entry in entries))
         if report is not None:
             raise ValueError(report)

@@ -1,5 +1,7 @@
 """One view of our manifolds, geoopt's and plain tensors, for every optimizer."""
 
+from collections.abc import Sequence
+
 import geoopt
 import torch
 from torch import Tensor
@@ -9,8 +11,8 @@ from torch_semiriem.manifolds.base import SemiRiemannianManifold
 EUCLIDEAN = geoopt.Euclidean()
 # A point is clearly off when this share of its size is wrong; float32's rounding is far less.
 _CLEARLY_OFF = 1e-3
-# Checking this many entries at a time keeps a large table's temporaries small.
-_CHECK_CHUNK = 1 << 20
+# Working on this many entries at a time keeps a large table's temporaries small.
+_CHUNK = 1 << 18
 
 
 def is_plain(manifold: geoopt.Manifold) -> bool:
@@ -57,18 +59,25 @@ def check_layout(manifold: geoopt.Manifold, param: Tensor, name: str) -> None:
         raise ValueError(f"{name} has the wrong shape: {reason}")
 
 
-def why_off_manifold(manifold: geoopt.Manifold, x: Tensor) -> str | None:
-    """The reason why some point of `x` is clearly off its manifold, or None."""
+def chunks(manifold: geoopt.Manifold, x: Tensor) -> Sequence[Tensor]:
+    """Views of whole points that together make up `x`."""
+    if x.dim() <= manifold.ndim or x.numel() == 0:
+        return [x]
+    return x.split(max(1, _CHUNK * len(x) // x.numel()))
+
+
+def require_on_manifold(manifold: geoopt.Manifold, x: Tensor, name: str) -> None:
+    """Raise `ValueError` if some point of `x` is clearly off its manifold."""
     if is_plain(manifold) or x.is_meta or x.numel() == 0:
-        return None
-    rows = max(1, _CHECK_CHUNK * len(x) // x.numel()) if x.dim() > manifold.ndim else 0
-    for chunk in x.split(rows) if rows else [x]:
+        return
+    for chunk in chunks(manifold, x):
         fits, reason = manifold.check_point_on_manifold(
             chunk, explain=True, atol=_CLEARLY_OFF, rtol=_CLEARLY_OFF
         )
         if not fits and not _survives_projection(manifold, chunk):
-            return str(reason)
-    return None
+            raise ValueError(
+                f"{name} is not on {manifold}: {reason}. Start it from manifold.projx(...)"
+            )
 
 
 def _survives_projection(manifold: geoopt.Manifold, x: Tensor) -> bool:

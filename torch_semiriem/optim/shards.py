@@ -20,6 +20,18 @@ def local(tensor: Any) -> Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
+def first_row(tensor: Any) -> int:
+    """Where this process's rows start in the whole tensor."""
+    start, rows = 0, len(tensor)
+    for mesh_dim, placement in enumerate(tensor.placements if is_sharded(tensor) else ()):
+        if placement.is_shard(0):
+            # Shards are cut as by `torch.chunk`.
+            size = -(-rows // tensor.device_mesh.size(mesh_dim))
+            offset = min(rows, size * tensor.device_mesh.get_local_rank(mesh_dim))
+            start, rows = start + offset, min(size, rows - offset)
+    return start
+
+
 def check_whole_points(manifold: geoopt.Manifold, param: Any, name: str) -> None:
     """Refuse a sharding that leaves a process with part of a point."""
     if not is_sharded(param):

@@ -66,7 +66,7 @@ def _stepped(
     grad = -grad if rule.maximize else grad
     if rule.weight_decay:
         grad = grad.add(x, alpha=rule.weight_decay)
-    usable: Tensor | bool = True
+    usable = None
     is_curved = isinstance(manifold, SemiRiemannianManifold) and manifold._curved
     limit = gradient_limit(x.dtype) if is_curved else torch.finfo(x.dtype).max
     if not (checked and (geometry.is_plain(manifold) or _is_within(grad, limit))):
@@ -82,13 +82,15 @@ def _stepped(
         new = new._replace(first=carried)
 
     results = [result for result in (y, new.first, new.second) if result is not None]
-    if checked and usable is True and sum(result.sum() for result in results).isfinite():
-        return y, *new
+    if usable is None:
+        if all(result.sum().isfinite() for result in results):
+            return y, *new
+        usable = x.new_ones((), dtype=torch.bool)
     accepted = usable
     for result in results:
-        accepted = geometry.largest_entry(manifold, result).isfinite() & accepted
+        accepted = accepted & geometry.largest_entry(manifold, result).isfinite()
     if old.first is not None:
-        old = old._replace(first=old.first * (not usable if usable is True else ~usable))
+        old = old._replace(first=torch.where(usable, 0, old.first))
     return tuple(
         None if now is None or before is None else torch.where(accepted, now, before)
         for now, before in zip((y, *new), (x, *old), strict=True)

@@ -1,0 +1,85 @@
+"""Two-dimensional views of a manifold's points."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_semiriem.manifolds.minkowski import Minkowski
+from torch_semiriem.manifolds.pseudo_hyperbolic import PseudoHyperbolic
+from torch_semiriem.manifolds.pseudo_sphere import PseudoSphere
+
+
+class Chart(NamedTuple):
+    """`view` maps points to the plane; `lift`, where the view loses nothing, maps them back."""
+
+    kind: Literal["plane", "disk", "spacetime", "conformal"]
+    labels: tuple[str, str]
+    view: Callable[[Tensor], Tensor]
+    lift: Callable[[Tensor], Tensor] | None = None
+
+
+def causal_chart(manifold: geoopt.Manifold, points: Tensor) -> Chart:
+    """As `chart`, but with time upward on a flat spacetime."""
+    if not (isinstance(manifold, Minkowski) and manifold.p == 1 and manifold.q > 0):
+        return chart(manifold, points)
+    widest = _principal_axes(points[:, 1:])[:, 0]
+    place = "space" if manifold.q == 1 else "space (widest direction)"
+    return Chart("spacetime", (place, "time"), lambda x: _pair(x[..., 1:] @ widest, x[..., 0]))
+
+
+def chart(manifold: geoopt.Manifold, points: Tensor) -> Chart:
+    """The most telling view of `points`, which are flattened to rows."""
+    if isinstance(manifold, PseudoHyperbolic) and manifold.p == 1 and manifold.q >= 2:
+        return _disk(manifold, points)
+    if isinstance(manifold, PseudoSphere) and (manifold.p, manifold.q) == (1, 2):
+        return _conformal(manifold)
+    if points.shape[-1] == 2:
+        return Chart("plane", ("x₀", "x₁"), lambda x: x, lambda xy: xy)
+    centre = points.mean(0)
+    axes = _principal_axes(points - centre)
+    labels = ("first principal component", "second principal component")
+    return Chart("plane", labels, lambda x: (x - centre) @ axes)
+
+
+def _disk(manifold: PseudoHyperbolic, points: Tensor) -> Chart:
+    radius = manifold.radius
+
+    def ball(x: Tensor) -> Tensor:
+        return x[..., 1:] / (x[..., :1].abs() + radius)
+
+    def lift(xy: Tensor) -> Tensor:
+        room = 1 - xy.square().sum(-1, keepdim=True)
+        return radius * torch.cat([2 - room, 2 * xy], -1) / torch.where(room > 0, room, math.nan)
+
+    if manifold.q == 2:
+        return Chart("disk", ("", ""), ball, lift)
+    axes = _principal_axes(ball(points))
+    return Chart("disk", ("", ""), lambda x: ball(x) @ axes)
+
+
+def _conformal(manifold: PseudoSphere) -> Chart:
+    radius = manifold.radius
+
+    def view(x: Tensor) -> Tensor:
+        return _pair(torch.atan2(x[..., 2], x[..., 1]), (x[..., 0] / radius).atan())
+
+    def lift(xy: Tensor) -> Tensor:
+        angle, time = xy.unbind(-1)
+        scale = radius / torch.where(time.abs() < math.pi / 2, time.cos(), math.nan)
+        return torch.stack([time.sin(), angle.cos(), angle.sin()], -1) * scale[..., None]
+
+    return Chart("conformal", ("angle", "conformal time"), view, lift)
+
+
+def _principal_axes(rows: Tensor) -> Tensor:
+    """Two columns: the directions of most spread, and zeros where there is no second."""
+    axes = torch.linalg.eigh(rows.mT @ rows).eigenvectors.flip(-1)[:, :2]
+    return torch.nn.functional.pad(axes, (0, 2 - axes.shape[1]))
+
+
+def _pair(horizontal: Tensor, vertical: Tensor) -> Tensor:
+    return torch.stack([horizontal, vertical], -1)
