@@ -1,0 +1,130 @@
+"""How kernels are compiled, kept on disk and spread over threads."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import types
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from importlib import resources
+from typing import Any
+
+import numba
+import torch
+from numba.core.caching import FunctionCache, NullCache
+
+# Several pieces a thread let the others take over from one that is kept waiting for a core.
+_PIECES_PER_THREAD = 4
+# The pool starts a thread only when it has no idle one, so this bound costs nothing.
+_MOST_THREADS = 1024
+
+
+def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+    """`numba.njit` for a kernel that Python calls: cached on disk, and free of the GIL.
+
+    Use it bare or with numba's options. Division by zero gives inf or NaN, as in torch. A kernel
+    may be a closure over plain values (numbers, strings, dtypes), and is then cached for each.
+    """
+    if function is None:
+        return functools.partial(jit, **options)
+    if function.__closure__:
+        # Machine code is linked by name, so two specialisations must not share one.
+        function.__qualname__ += "_" + _digest([c.cell_contents for c in function.__closure__])
+    kernel = numba.njit(**{"nogil": True, "error_model": "numpy", **options})(function)
+    kernel._cache = _DiskCache(function)
+    return kernel
+
+
+def inline(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+    """`numba.njit` for a helper that only kernels call. It is cached as a part of them."""
+    if function is None:
+        return functools.partial(inline, **options)
+    defaults = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**{**defaults, **options})(function)
+
+
+def run_rows(kernel: Callable[..., object], rows: int, *arguments: Any, grain: int) -> None:
+    """Cover `range(rows)` with calls of `kernel(start, stop, *arguments)` on torch's thread count.
+
+    numba's own thread pools are slow to compile for, and either unsafe after a fork or unsafe
+    when two Python threads use them. No call is still running when this returns or raises.
+
+    Args:
+        kernel: Made by `jit`. Calls on different ranges must not write to the same place.
+        rows: The number of rows.
+        *arguments: Passed on to each call.
+        grain: The fewest rows that repay waking a thread: about 0.1 ms of work.
+    """
+    threads = torch.get_num_threads()
+    count = min(rows // max(grain, 1), threads * _PIECES_PER_THREAD)
+    if threads == 1 or count < 2:
+        kernel(0, rows, *arguments)
+        return
+    # The GIL hands each item of a list's iterator to just one thread.
+    pieces = iter([(rows * i // count, rows * (i + 1) // count) for i in range(count)])
+
+    def work() -> None:
+        for start, stop in pieces:
+            kernel(start, stop, *arguments)
+
+    helpers: list[Future[None]] = []
+    try:
+        # While the interpreter shuts down, or if no thread can start, this one does it all.
+        with contextlib.suppress(RuntimeError):
+            for _ in range(min(threads, count) - 1):
+                helpers.append(_pool(os.getpid()).submit(work))
+        work()
+    finally:
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in filter(None, errors):
+        raise error
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since a forked child inherits none of its parent's threads."""
+    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="torch_semiriem")
+
+
+class _DiskCache(NullCache):
+    """numba's cache with one entry a file, where any failure only means compiling again.
+
+    numba notices edits to a kernel's own file alone, and processes that add to one index at the
+    same time can mix up its entries. So the file's name depends on all that the code depends on.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return self._entry(signature, context).load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            entry = self._entry(signature, compiled.target_context)
+            # This replaces a damaged index, which saving would fail to read.
+            entry.flush()
+            entry.save_overload(signature, compiled)
+
+    def _entry(self, signature: Any, context: Any) -> FunctionCache:
+        original = self._function
+        key = _digest([_sources(), str(signature), context.codegen().magic_tuple()])
+        named = types.FunctionType(
+            original.__code__, original.__globals__, closure=original.__closure__
+        )
+        named.__qualname__ = f"{original.__qualname__}_{key}"
+        return FunctionCache(named)
+
+
+@functools.cache
+def _sources() -> str:
+    """A digest of every file of this folder: kernels take no code or constant from elsewhere."""
+    files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
+    return _digest([file.read_bytes() for file in files if file.name.endswith(".py")])
+
+
+def _digest(values: list[Any]) -> str:
+    return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
