@@ -1,0 +1,185 @@
+"""Gradients, lengths and geodesics of a quadric, for a block of rows.
+
+The formulas and the names are those of the torch path. A block of points holds `axis` in place of
+the round block, between `to_chart` and `from_chart`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from torch_semiriem.kernels.blocks import Block
+from torch_semiriem.kernels.lanes import Lanes, bits, everywhere, larger, sqrt, where, zeros
+from torch_semiriem.kernels.runtime import inline
+
+# With these terms the series are exact to float64's rounding for |z| <= 1.
+_TERMS = 10
+_COSH = tuple(1 / math.factorial(2 * k) for k in reversed(range(_TERMS)))
+_SINHC = tuple(1 / math.factorial(2 * k + 1) for k in reversed(range(_TERMS)))
+# Enough to bring the longest step within the series' range.
+_MOST_HALVINGS = 6
+
+Columns = tuple[int, int]
+
+
+class Space(NamedTuple):
+    """A quadric, and the limits of a dtype on it. Columns are given as start and stop."""
+
+    round: Columns
+    free: Columns
+    width: int
+    radius: float
+    edge: float
+    longest_step: float
+    gradient_limit: float
+    squarable: float
+    tiny: float
+    eps: float
+
+
+@inline
+def dot(u: Block, v: Block, columns: Columns) -> Lanes:
+    total = zeros(u)
+    for j in range(columns[0], columns[1]):
+        total += u[j] * v[j]
+    return total
+
+
+@inline
+def largest_entry(u: Block, width: int) -> Lanes:
+    largest = zeros(u)
+    for j in range(width):
+        largest = larger(largest, u[j])
+    return largest
+
+
+@inline
+def divide(u: Block, divisor: Lanes, columns: Columns) -> None:
+    for j in range(columns[0], columns[1]):
+        u[j] /= divisor
+
+
+@inline
+def to_chart(space: Space, x: Block) -> Lanes:
+    """Turn the round block into the axis, and return the height."""
+    divide(x, sqrt(dot(x, x, space.round)), space.round)
+    return sqrt(dot(x, x, space.free) + space.radius * space.radius)
+
+
+@inline
+def raise_gradient(space: Space, x: Block, height: Lanes, g: Block) -> Lanes:
+    """Turn a Euclidean gradient into the companion's, and return its squared length."""
+    along_axis = dot(x, g, space.round)
+    slope = along_axis / height
+    square, outward = zeros(x), zeros(x)
+    for j in range(*space.free):
+        chained = g[j] + x[j] * slope
+        square += chained * chained
+        outward += x[j] * chained
+        g[j] = chained
+    outward /= space.radius
+    stretch = outward / space.radius
+    for j in range(*space.free):
+        g[j] += x[j] * stretch
+    climb = stretch * height
+    for j in range(*space.round):
+        turn = g[j] - x[j] * along_axis
+        square += turn * turn
+        g[j] = turn + x[j] * climb
+    return square + outward * outward
+
+
+@inline
+def products(space: Space, x: Block, height: Lanes, u: Block, v: Block) -> Any:
+    """The spacelike and the timelike part of <u,u>; then <u,v>, and the rate at which u climbs."""
+    u_out, v_out, u_axis, v_axis = zeros(x), zeros(x), zeros(x), zeros(x)
+    for j in range(*space.free):
+        u_out += x[j] * u[j]
+        v_out += x[j] * v[j]
+    for j in range(*space.round):
+        u_axis += x[j] * u[j]
+        v_axis += x[j] * v[j]
+    climb = u_out / height
+    u_out, v_out = climb / height, v_out / height / height
+    outward = u_out * space.radius
+    spacelike, timelike, product = outward * outward, zeros(x), outward * (v_out * space.radius)
+    for j in range(*space.free):
+        across = u[j] - x[j] * u_out
+        spacelike += across * across
+        product += across * (v[j] - x[j] * v_out)
+    for j in range(*space.round):
+        turn = u[j] - x[j] * u_axis
+        timelike += turn * turn
+        product -= turn * (v[j] - x[j] * v_axis)
+    return spacelike, timelike, product, climb - u_axis
+
+
+@inline
+def _cosh_and_sinhc(z: Lanes, zero: Lanes) -> tuple[Lanes, Lanes]:
+    """`cosh √z` and `sinh √z / √z`: a series for a fraction of the angle, which is then doubled."""
+    halvings, most = zero, 0
+    while most < _MOST_HALVINGS and bits(z * z > 1.0):
+        halvings += where(z * z > 1.0, 1.0, zero)
+        z = where(z * z > 1.0, z * 0.25, z)
+        most += 1
+    cosh, sinhc = zero, zero
+    for k in range(_TERMS):
+        cosh, sinhc = cosh * z + _COSH[k], sinhc * z + _SINHC[k]
+    for done in range(most):
+        due = halvings > done
+        doubled = cosh * cosh + z * sinhc * sinhc
+        cosh, sinhc, z = where(due, doubled, cosh), where(due, sinhc * cosh, sinhc), z * 4.0
+    return cosh, sinhc
+
+
+@inline
+def follow(space: Space, x: Block, height: Lanes, u: Block, v: Block) -> Lanes:
+    """`retr_transp` in place, from the chart to ambient coordinates.
+
+    Returns:
+        0 for each row whose point and vector are finite, and NaN for the others.
+    """
+    radius, zero = space.radius, zeros(x)
+    largest = largest_entry(u, space.width)
+    if not everywhere(largest <= space.squarable):
+        divide(u, larger(largest / space.squarable, 1.0), (0, space.width))
+    spacelike, timelike, product, surplus = products(space, x, height, u, v)
+    share = 1.0 / larger(sqrt(spacelike + timelike) / (space.longest_step * radius), 1.0)
+    z = (spacelike - timelike) * share * share / (radius * radius)
+    half_cosh, half_sinhc = _cosh_and_sinhc(z * 0.25, zero)
+    versine = half_sinhc * half_sinhc * 0.5
+    sinhc, growth = half_cosh * half_sinhc * share, z * versine
+    product /= radius * radius
+    along_x, along_u = product * sinhc, product * versine * share * share
+
+    reach, outward = zero, zero
+    for j in range(*space.free):
+        free = (sinhc * u[j] + growth * x[j]) + x[j]
+        carried = v[j] + along_x * x[j] + along_u * u[j]
+        reach += free * free
+        outward += free * carried
+        x[j], v[j] = free, carried
+    turns = space.round[1] - space.round[0] > 1
+    kept = (1.0 + growth) * height + sinhc * surplus
+    for j in range(*space.round):
+        v[j] += along_x * height * x[j] + along_u * u[j]
+        if turns:
+            x[j] = kept * x[j] + sinhc * u[j]
+    if turns:
+        divide(x, sqrt(dot(x, x, space.round)), space.round)
+
+    failure, edge = reach * 0.0, space.edge * radius
+    held = reach > edge * edge
+    if bits(held):
+        # A little inside, so that rounding does not have the point held again when it rests.
+        divide(x, where(held, sqrt(reach) / (edge * (1 - 8 * space.eps)), 1.0), space.free)
+        for j in range(space.width):
+            v[j] = where(held, 0.0, v[j])
+        reach, outward = dot(x, x, space.free), where(held, 0.0, outward)
+    height = sqrt(reach + radius * radius)
+    climb, along_axis = outward / height, dot(x, v, space.round)
+    for j in range(*space.round):
+        # An entry that is not finite anywhere in the row has spread to here.
+        v[j] = (v[j] - x[j] * along_axis) + x[j] * climb
+        x[j] *= height
+        failure += v[j] * 0.0
+    return failure

@@ -1,0 +1,169 @@
+"""One step of SGD or Adam on a quadric, for one block of rows after another."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_semiriem.kernels import lanes, runtime
+from torch_semiriem.kernels.blocks import (
+    Block,
+    Table,
+    block_in,
+    integers_for,
+    lane_count,
+    load,
+    store,
+)
+from torch_semiriem.kernels.lanes import Lanes, Mask, bits, everywhere, larger, sqrt, where, zeros
+from torch_semiriem.kernels.quadric_motion import (
+    Space,
+    divide,
+    follow,
+    largest_entry,
+    products,
+    raise_gradient,
+    to_chart,
+)
+from torch_semiriem.kernels.runtime import inline, jit
+
+# This many entries repay waking another thread.
+_GRAIN = 1 << 17
+_EVERY_ROW = np.empty(0, np.int64)
+
+
+class Rule(NamedTuple):
+    """A `StepRule` in floats. False and None are 0."""
+
+    rate: float
+    weight_decay: float
+    maximize: float
+    max_step: float
+    decay: float
+    gain: float
+    nesterov: float
+    square_decay: float
+    root_correction: float
+    eps: float
+
+
+def step(
+    space: Space,
+    rule: Rule,
+    tables: tuple[Table, ...],
+    dtype: np.dtype,
+    count: int,
+    rows: np.ndarray = _EVERY_ROW,
+) -> None:
+    """Step points in place.
+
+    Args:
+        space: The quadric.
+        rule: The step.
+        tables: The points, the gradient, and the first moment, the second and its peak.
+        dtype: That of all tables.
+        count: The number of rows of the gradient.
+        rows: The distinct rows of the other tables that those belong to, unless they are the same.
+    """
+    # Four blocks of whole rows, two of one column, and room to align them.
+    size = (4 * space.width + 3) * lanes.BYTES // dtype.itemsize
+
+    def step_range(start: int, stop: int) -> None:
+        _step_rows(start, stop, space, rule, tables, rows, np.empty(size, dtype))
+
+    runtime.run_rows(step_range, count, grain=_GRAIN // space.width)
+
+
+@jit
+def _step_rows(
+    start: int,
+    stop: int,
+    space: Space,
+    rule: Rule,
+    tables: tuple[Table, ...],
+    touched: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    points, gradient, firsts, seconds, peaks = tables
+    width = space.width
+    x, g = block_in(scratch, 0), block_in(scratch, width)
+    first, u = block_in(scratch, 2 * width), block_in(scratch, 3 * width)
+    second, peak = block_in(scratch, 4 * width), block_in(scratch, 4 * width + 1)
+    places, rows, zero = integers_for(x), integers_for(x), zeros(x)
+    for block_start in range(start, stop, lane_count(x)):
+        for lane in range(lane_count(x)):
+            # Spare lanes repeat the last row, and write the same result once more.
+            places[lane] = min(block_start + lane, stop - 1)
+            rows[lane] = touched[places[lane]] if len(touched) else places[lane]
+        load(x, points, rows)
+        load(g, gradient, places)
+        usable = _prepare_gradient(space, rule, x, g)
+        height = to_chart(space, x)
+        square = raise_gradient(space, x, height, g)
+
+        divisor, failure = zero + 1.0, zero
+        if seconds.address:
+            load(second, seconds, rows)
+            mean = second[0] * rule.square_decay + square * (1 - rule.square_decay)
+            second[0] = where(square == 0.0, _flushed(space, mean), mean)
+            failure = mean * 0.0
+            if peaks.address:
+                load(peak, peaks, rows)
+                peak[0] = mean = larger(peak[0], mean)
+            divisor = sqrt(mean) / rule.root_correction + rule.eps
+        factor = (1.0 if rule.max_step else -rule.rate) / divisor
+        if firsts.address:
+            load(first, firsts, rows)
+            for j in range(width):
+                moment = first[j] * rule.decay + g[j] * rule.gain
+                u[j] = (g[j] + moment * rule.decay if rule.nesterov else moment) * factor
+                first[j] = _flushed(space, moment)
+        else:
+            for j in range(width):
+                u[j], first[j] = g[j] * factor, zero
+        if rule.max_step:
+            _scale_with_cap(space, rule, x, height, u)
+        failure += follow(space, x, height, u, first)
+
+        accepted = bits(usable) & bits(failure == 0.0)
+        store(x, points, rows, accepted)
+        if firsts.address:
+            if not everywhere(failure == 0.0):
+                for j in range(width):
+                    first[j] = where(failure == 0.0, first[j], 0.0)
+            store(first, firsts, rows, bits(usable))
+        if seconds.address:
+            store(second, seconds, rows, accepted)
+        if peaks.address:
+            store(peak, peaks, rows, accepted)
+
+
+@inline
+def _prepare_gradient(space: Space, rule: Rule, x: Block, g: Block) -> Mask:
+    """Apply the sign and the weight decay, scale a huge gradient down, and say which are finite."""
+    if rule.weight_decay or rule.maximize:
+        sign = -1.0 if rule.maximize else 1.0
+        for j in range(space.width):
+            g[j] = g[j] * sign + x[j] * rule.weight_decay
+    largest = largest_entry(g, space.width)
+    if not everywhere(largest <= space.gradient_limit):
+        divide(g, larger(largest / space.gradient_limit, 1.0), (0, space.width))
+    return largest * 0.0 == 0.0
+
+
+@inline
+def _flushed(space: Space, moment: Lanes) -> Lanes:
+    """Zero for a subnormal number, where decay would stall and many processors are slow."""
+    return where(larger(moment, 0.0) < space.tiny, 0.0, moment)
+
+
+@inline
+def _scale_with_cap(space: Space, rule: Rule, x: Block, height: Lanes, u: Block) -> None:
+    """Turn a direction into a step no longer than `max_step`."""
+    # Measured at unit size, so that the square does not overflow.
+    size = larger(largest_entry(u, space.width), space.tiny)
+    divide(u, size, (0, space.width))
+    spacelike, timelike, _, _ = products(space, x, height, u, u)
+    wanted, allowed = size * -rule.rate, -rule.max_step / sqrt(spacelike + timelike)
+    factor = where(wanted < allowed, allowed, wanted)
+    for j in range(space.width):
+        u[j] *= factor
