@@ -11,10 +11,10 @@ from torch_semiriem import _arguments
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
 from torch_semiriem.optim import geometry, shards
 
-__all__ = ["ManifoldEmbedding"]
+__all__ = ["AveragedModel", "ManifoldEmbedding"]
 
 
-class ManifoldEmbedding(torch.nn.Module):
+class ManifoldEmbedding(torch.nn.Embedding):
     """`torch.nn.Embedding` with its `weight` on a manifold.
 
     Whatever replaces `weight` (a cast, `load_state_dict(assign=True)`, `to_empty`, FSDP2), the
@@ -57,7 +57,7 @@ class ManifoldEmbedding(torch.nn.Module):
         self.reset_parameters()
 
     @classmethod
-    def from_pretrained(
+    def from_pretrained(  # type: ignore[override]
         cls,
         embeddings: Tensor,
         manifold: geoopt.Manifold,
@@ -93,7 +93,11 @@ class ManifoldEmbedding(torch.nn.Module):
         sparse: bool,
         std: float,
     ) -> None:
+        # DistributedDataParallel expects sparse gradients only of an `Embedding`, so this is one.
+        # That class's own constructor would refuse rows that are matrices.
         torch.nn.Module.__init__(self)
+        self.max_norm, self.norm_type, self.scale_grad_by_freq = None, 2.0, False
+        self.embedding_dim = points.shape[1:].numel()
         geometry.check_layout(manifold, points, "weight")
         rows = len(points)
         if padding_idx is not None:
@@ -123,12 +127,9 @@ class ManifoldEmbedding(torch.nn.Module):
         if self.padding_idx is not None and 0 <= self.padding_idx - first_row < len(points):
             points[self.padding_idx - first_row] = self.manifold.origin(*points.shape[1:], **place)
 
-    def forward(self, indices: Tensor) -> Tensor:
-        """The points at `indices`, of shape `(*indices.shape, *manifold.point_shape)`."""
-        weight = self.weight
-        if weight.dim() > 2:
-            return self._look_up_matrices(indices)
-        return torch.nn.functional.embedding(indices, weight, self.padding_idx, sparse=self.sparse)
+    def forward(self, input: Tensor) -> Tensor:
+        """The points at the indices `input`, of shape `(*input.shape, *manifold.point_shape)`."""
+        return super().forward(input) if self.weight.dim() == 2 else self._look_up_matrices(input)
 
     def _look_up_matrices(self, indices: Tensor) -> Tensor:
         weight = self.weight
@@ -168,9 +169,8 @@ class ManifoldEmbedding(torch.nn.Module):
         super()._apply(fn, recurse)
         self._attach_manifold()
         if after.itemsize > before.itemsize and not (was_meta or self.weight.is_meta):
-            with torch.no_grad():
-                points = shards.local(self.weight)
-                points.copy_(self.manifold.projx(points))
+            # The wider dtype would show the narrower one's rounding as a miss.
+            _project(self.manifold, self.weight)
         return self
 
     def _attach_manifold(self) -> None:
@@ -181,3 +181,24 @@ class ManifoldEmbedding(torch.nn.Module):
             weight.__class__ = geoopt.ManifoldParameter
         if weight is not None:
             weight.manifold = self.manifold
+
+
+class AveragedModel(torch.optim.swa_utils.AveragedModel):
+    """torch's `AveragedModel`, with the same arguments, whose averages stay on their manifolds.
+
+    After each update every parameter that has a `.manifold` is projected back with `projx`.
+    """
+
+    @torch.no_grad()
+    def update_parameters(self, model: torch.nn.Module) -> None:
+        """Add the present parameters of `model` to the average."""
+        super().update_parameters(model)
+        for average, current in zip(self.module.parameters(), model.parameters(), strict=True):
+            if hasattr(current, "manifold"):
+                _project(current.manifold, average)
+
+
+@torch.no_grad()
+def _project(manifold: geoopt.Manifold, param: Tensor) -> None:
+    for chunk in geometry.chunks(manifold, shards.local(param)):
+        chunk.copy_(manifold.projx(chunk))

@@ -1,6 +1,13 @@
 """The quadrics <x,x> = -r²."""
 
+from typing import Self
+
+import geoopt
+import torch
+from torch import Tensor
+
 from torch_semiriem import _arguments
+from torch_semiriem.manifolds.functions import dot
 from torch_semiriem.manifolds.quadric import Quadric
 from torch_semiriem.manifolds.space_form import no_causal_order
 
@@ -37,6 +44,41 @@ class Hyperbolic(PseudoHyperbolic):
 
     def extra_repr(self) -> str:
         return f"{self.q}, radius={self.radius}"
+
+    @classmethod
+    def from_geoopt(cls, manifold: geoopt.Manifold, n: int) -> Self:
+        """The space of dimension `n` with the curvature of geoopt's `Lorentz` or `PoincareBall`."""
+        if isinstance(manifold, geoopt.Lorentz):
+            return cls(n, manifold.k.item() ** 0.5)
+        if isinstance(manifold, geoopt.PoincareBall):
+            return cls(n, manifold.c.item() ** -0.5)
+        raise TypeError(f"expected geoopt's Lorentz or PoincareBall, got {manifold!r}")
+
+    def lorentz(self, dtype: torch.dtype | None = None) -> geoopt.Lorentz:
+        """geoopt's `Lorentz` with `k = radius²`, whose points have the same coordinates."""
+        return geoopt.Lorentz(torch.tensor(self.radius**2, dtype=dtype))
+
+    def poincare_ball(self, dtype: torch.dtype | None = None) -> geoopt.PoincareBall:
+        """geoopt's `PoincareBall` with `c = 1/radius²`, where `to_poincare` puts points."""
+        return geoopt.PoincareBall(torch.tensor(self.radius**-2, dtype=dtype))
+
+    def to_poincare(self, x: Tensor) -> Tensor:
+        """The n coordinates of points in the Poincaré ball of this radius."""
+        return self.radius * self._point(x).in_ball()
+
+    def from_poincare(self, point: Tensor) -> Tensor:
+        """The inverse of `to_poincare`.
+
+        Raises:
+            ValueError: If a point is not inside the ball.
+        """
+        _arguments.floating("point", point.dtype)
+        if point.shape[-1:] != (self.q,):
+            raise ValueError(f"expected the shape (..., {self.q}), got {tuple(point.shape)}")
+        room = 1 - dot(point, point) / self.radius**2
+        if not room.is_meta and not (room > 0).all():
+            raise ValueError(f"a point of the Poincaré ball must be shorter than {self.radius}")
+        return self.projx(torch.cat([room, 2 * point / room], -1))
 
 
 class AntiDeSitter(PseudoHyperbolic):

@@ -44,6 +44,10 @@ class Point(NamedTuple):
     def over(cls, axis: Tensor, free: Tensor, radius: float) -> "Point":
         return cls(axis, free, (dot(free, free) + radius**2).sqrt(), radius)
 
+    def in_ball(self) -> Tensor:
+        """The free block's image s/(R + r) in the unit Poincaré ball."""
+        return self.free / (self.height + self.radius)
+
     def turning(self, round_block: Tensor) -> Tensor:
         """The part of a vector's round block that turns the axis."""
         return round_block - self.axis * dot(self.axis, round_block)

@@ -41,7 +41,7 @@ def chords(x: Point, y: Point) -> Chords:
     # b₁ - b₂, and its component along b₁ + b₂, both from the exact difference s₁ - s₂.
     difference = x.free - y_free
     rise = dot(difference, x.free + y_free) / (x.height + y.height)
-    middle = x.free / x_scale + y_free / y_scale
+    middle = x.in_ball() + side * y.in_ball()
     gap = (2 * difference - rise * middle) / (x_scale + y_scale)
     along = 2 * (radius / x_scale) * (rise / y_scale)
     across = gap - middle * (dot(gap, middle) / 4)
@@ -51,7 +51,7 @@ def chords(x: Point, y: Point) -> Chords:
 
 def all_chords(x: Point, y: Point) -> Chords:
     """The chords between each of N points and each of M, of shape `(..., N, M)`."""
-    x_ball, y_ball = (point.free / (point.height + point.radius) for point in (x, y))
+    x_ball, y_ball = x.in_ball(), y.in_ball()
     turn, opposite_turn = squared_distances(x.axis, y.axis), squared_distances(x.axis, -y.axis)
     is_opposite = opposite_turn < turn
     ball = torch.where(

@@ -63,6 +63,8 @@ class SpaceForm(SemiRiemannianManifold):
         """
         return self._paired("dissimilarity", x, y, smooth, keepdim)
 
+    # The power of the scale depends on `measure`, which geoopt's Scaled cannot express.
+    @__scaling__(_ScalingInfo.NotCompatible)
     def cdist(
         self, x: Tensor, y: Tensor, measure: Measure = "dist", smooth: float | Tensor = 0.0
     ) -> Tensor:

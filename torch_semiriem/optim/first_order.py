@@ -41,8 +41,11 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         with torch.no_grad():
             entries = [entry for entry in self._entries() if entry.param.grad is not None]
             self._prepare(entries)
-            for entry in entries:
-                self._step_entry(entry)
+            # Gradients are read before the state: if torch.compile first meets a parameter as a
+            # key of the state, it ties the graph to that very gradient and recompiles every step.
+            grads = [gradients.by_rows(entry.param, entry.manifold) for entry in entries]
+            for entry, grad in zip(entries, grads, strict=True):
+                self._step_entry(entry, grad)
         return loss
 
     @abc.abstractmethod
@@ -120,7 +123,7 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             and entry.manifold._can_fuse(shards.local(entry.param))
         )
 
-    def _step_entry(self, entry: Entry) -> None:
+    def _step_entry(self, entry: Entry, grad: Tensor) -> None:
         param, group, manifold = entry.param, entry.group, entry.manifold
         state, compiling = self.state[param], torch.compiler.is_compiling()
         count = state["step"].add_(1)
@@ -128,7 +131,7 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             rule = self._rule(group, group["lr"], count)
         else:
             rule = self._rule(group, float(group["lr"]), int(count))
-        x, grad = _real(shards.local(param)), gradients.by_rows(param, manifold)
+        x = _real(shards.local(param))
         names = self._moment_names(group)
         moments = Moments(*(_real(shards.local(state[name])) if name else None for name in names))
         if not compiling and group["fused"] is not False and self._can_fuse(entry):

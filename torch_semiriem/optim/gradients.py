@@ -35,13 +35,13 @@ def by_rows(param: Any, manifold: geoopt.Manifold) -> Tensor:
     grad = param.grad
     if shards.is_sharded(grad):
         return grad.redistribute(placements=param.placements).to_local()
-    if grad.layout == torch.strided:
+    if not grad.is_sparse:
         return grad
-    if grad.dim() <= manifold.ndim or grad.dim() == 0 or grad.is_complex():
+    if grad.dim() <= manifold.ndim or grad.is_complex():
         return grad.to_dense()
-    if grad.is_sparse and grad.sparse_dim() == 1:
+    if grad.sparse_dim() == 1:
         return grad
-    grad = grad.to_sparse_coo().coalesce()
+    grad = grad.coalesce()
     rows = grad.indices()[0].unique()
     values = grad.index_select(0, rows).to_dense()
     return torch.sparse_coo_tensor(rows[None], values, grad.shape, check_invariants=False)
@@ -66,9 +66,8 @@ def _complaint(entry: Entry) -> str | None:
     place = ""
     if grad.dim() > entry.manifold.ndim:
         bad = (~values.isfinite()).reshape(len(values), -1).any(1).nonzero()[:, 0]
-        place = f", first in row {int((grad._indices()[0, bad] if grad.is_sparse else bad).min())}"
-        if shards.is_sharded(entry.param):
-            place += f" of the shard on rank {torch.distributed.get_rank()}"
+        row = int((grad._indices()[0, bad] if grad.is_sparse else bad).min())
+        place = f", first in row {shards.first_row(entry.param) + row}"
     return (
         f"the gradient of {entry.name} holds NaN or inf{place}. Nothing was changed; "
         'nonfinite="skip" would step the other points'

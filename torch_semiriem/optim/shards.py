@@ -22,7 +22,7 @@ def local(tensor: Any) -> Tensor:
 
 def first_row(tensor: Any) -> int:
     """Where this process's rows start in the whole tensor."""
-    start, rows = 0, len(tensor)
+    start, rows = 0, tensor.shape[0]
     for mesh_dim, placement in enumerate(tensor.placements if is_sharded(tensor) else ()):
         if placement.is_shard(0):
             # Shards are cut as by `torch.chunk`.

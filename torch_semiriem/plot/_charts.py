@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds.minkowski import Minkowski
-from torch_semiriem.manifolds.pseudo_hyperbolic import PseudoHyperbolic
+from torch_semiriem.manifolds.pseudo_hyperbolic import Hyperbolic, PseudoHyperbolic
 from torch_semiriem.manifolds.pseudo_sphere import PseudoSphere
+
+# Level lines stop short of the rim, where a cost outgrows any grid.
+_DISK_REACH = 0.99
 
 
 class Chart(NamedTuple):
@@ -34,7 +37,7 @@ def causal_chart(manifold: geoopt.Manifold, points: Tensor) -> Chart:
 def chart(manifold: geoopt.Manifold, points: Tensor) -> Chart:
     """The most telling view of `points`, which are flattened to rows."""
     if isinstance(manifold, PseudoHyperbolic) and manifold.p == 1 and manifold.q >= 2:
-        return _disk(manifold, points)
+        return _disk(Hyperbolic(manifold.q, manifold.radius), points)
     if isinstance(manifold, PseudoSphere) and (manifold.p, manifold.q) == (1, 2):
         return _conformal(manifold)
     if points.shape[-1] == 2:
@@ -45,15 +48,13 @@ def chart(manifold: geoopt.Manifold, points: Tensor) -> Chart:
     return Chart("plane", labels, lambda x: (x - centre) @ axes)
 
 
-def _disk(manifold: PseudoHyperbolic, points: Tensor) -> Chart:
-    radius = manifold.radius
-
+def _disk(manifold: Hyperbolic, points: Tensor) -> Chart:
     def ball(x: Tensor) -> Tensor:
-        return x[..., 1:] / (x[..., :1].abs() + radius)
+        return manifold.to_poincare(x) / manifold.radius
 
     def lift(xy: Tensor) -> Tensor:
-        room = 1 - xy.square().sum(-1, keepdim=True)
-        return radius * torch.cat([2 - room, 2 * xy], -1) / torch.where(room > 0, room, math.nan)
+        inside = xy.norm(dim=-1, keepdim=True) < _DISK_REACH
+        return torch.where(inside, manifold.from_poincare(manifold.radius * xy * inside), math.nan)
 
     if manifold.q == 2:
         return Chart("disk", ("", ""), ball, lift)

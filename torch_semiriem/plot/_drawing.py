@@ -117,7 +117,7 @@ def embedding(
         gapped = torch.nn.functional.pad(lines, (0, 0, 0, 1), value=math.nan).reshape(-1, 2)
         ax.plot(*gapped.T.numpy(), color="0.7", linewidth=0.6, zorder=1)
     size = 130 if labels is not None else min(30, max(2, 4000 / len(points)))
-    ax.scatter(*places.T.numpy(), c=colors, s=size, zorder=2, linewidths=0)
+    ax.scatter(places[:, 0], places[:, 1], c=colors, s=size, zorder=2, linewidths=0)
     for label, place in zip(() if labels is None else labels, places.tolist(), strict=False):
         ax.annotate(str(label), place, ha="center", va="center", fontsize=7)
     _frame(ax, view)
