@@ -1,0 +1,179 @@
+"""The groups that preserve a bilinear form: AᵀΩA = Ω."""
+
+import abc
+import math
+
+import torch
+from torch import Tensor
+
+from torch_semiriem import _arguments
+from torch_semiriem.manifolds.base import membership_tolerance
+from torch_semiriem.manifolds.functions import axis_signs
+from torch_semiriem.manifolds.matrix_functions import frobenius
+from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric
+
+
+class FormGroup(MatrixGroup):
+    """Matrices with `A*A = I` for the adjoint `A* = Ω⁻¹AᵀΩ`; in the Lie algebra `X* = -X`."""
+
+    @abc.abstractmethod
+    def _adjoint(self, matrix: Tensor) -> Tensor:
+        """`Ω⁻¹ matrixᵀ Ω`."""
+
+    @abc.abstractmethod
+    def _compact_factor(self, matrix: Tensor) -> Tensor:
+        """The orthogonal group element nearest to a matrix that commutes with Ω."""
+
+    def _inverse(self, x: Tensor) -> Tensor:
+        return self._adjoint(x)
+
+    def _project(self, matrix: Tensor) -> Tensor:
+        return (matrix - self._adjoint(matrix)).mul_(0.5)
+
+    def _residual(self, x: Tensor) -> Tensor:
+        residual = self._adjoint(x) @ x
+        residual.diagonal(dim1=-2, dim2=-1).sub_(1)
+        return residual
+
+    def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        # The inverse has the same entries, so the longest column measures the condition number.
+        condition = (x * x).sum(-2).amax(-1).clamp_min(1)
+        return self._largest_entry(self._residual(x)) / condition, condition
+
+    def _repair(self, x: Tensor) -> Tensor:
+        return x.add(x @ self._residual(x), alpha=-0.5)
+
+    def _nearby_element(self, x: Tensor) -> Tensor:
+        # An element is K exp(P), with K orthogonal and P symmetric. Its part that commutes with Ω
+        # is K cosh P and the rest is K sinh P. Keep the latter, as the quadrics keep their free
+        # block: unlike an iteration on A*A, that works from any start.
+        commuting = (x + self._adjoint(x).mT) / 2
+        compact = self._compact_factor(commuting)
+        sinh = compact.mT @ (x - commuting)
+        values, vectors = torch.linalg.eigh(((sinh + sinh.mT) / 2).nan_to_num())
+        return compact @ (vectors * values.asinh().exp()[..., None, :]) @ vectors.mT
+
+    def _embedded_end(self, x: Tensor, velocity: Tensor) -> Tensor:
+        # The condition reads G U' = -proj(J U²). Here the right side is always degenerate and the
+        # left side never, so both vanish; and then a constant U will do.
+        unit = velocity / frobenius(velocity).clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
+        obstruction = self._largest_entry(self._project(self._ambient_gram(unit @ unit)))
+        if (obstruction > membership_tolerance(x.dtype)).any():
+            raise ValueError(
+                f"no embedded geodesic of {self} has this velocity: with U = x⁻¹u, U² is not "
+                "orthogonal to the degenerate subspace, and no U' can make up for that"
+            )
+        return self._step(x, velocity)
+
+    def _axes_signature(self, p: int, q: int) -> tuple[int, int, int]:
+        return p * q, math.comb(p, 2), math.comb(q, 2)
+
+
+class Orthogonal(FormGroup):
+    """O(n): `AᵀA = I`. It has two components, by the sign of the determinant.
+
+    The trace metric is negative definite here; the companion is the Frobenius product.
+
+    Args:
+        n: The number of rows.
+        metric: `"trace"` for `tr(XY)`, or `(p, q)` with p + q = n for the paper's `tr(XᵀJY)`.
+    """
+
+    def __init__(self, n: int, metric: Metric = "trace") -> None:
+        super().__init__(_arguments.integer("n", n, at_least=1), metric)
+        self.n = self._size
+
+    def extra_repr(self) -> str:
+        return f"{self.n}, metric={self.metric!r}"
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        v = u if v is None else v
+        self._validate(x, u, v)
+        # An orthogonal x keeps the Frobenius product, which saves pulling the vectors back.
+        return (torch.broadcast_tensors(u, x)[0] * v).sum((-2, -1), keepdim=keepdim)
+
+    def _adjoint(self, matrix: Tensor) -> Tensor:
+        return matrix.mT
+
+    def _compact_factor(self, matrix: Tensor) -> Tensor:
+        return _polar_factor(matrix)
+
+    def _trace_signature(self) -> tuple[int, int, int]:
+        return 0, math.comb(self.n, 2), 0
+
+
+class IndefiniteOrthogonal(FormGroup):
+    """O(p, q): `AᵀJA = J`, the isometries of R^{p,q}. O(1, n) is the Lorentz group.
+
+    For p, q > 0 it has four components, by the determinants' signs of its two diagonal blocks.
+
+    Args:
+        p: The number of timelike axes, which come first.
+        q: The number of spacelike axes.
+        metric: `"trace"` for `tr(XY)`, or a pair with the sum p + q for the paper's `tr(XᵀJY)`.
+            It need not be `(p, q)`.
+    """
+
+    def __init__(self, p: int, q: int, metric: Metric = "trace") -> None:
+        p, q = _arguments.signature(p, q)
+        super().__init__(p + q, metric)
+        self.p, self.q = p, q
+
+    def extra_repr(self) -> str:
+        return f"{self.p}, {self.q}, metric={self.metric!r}"
+
+    def _adjoint(self, matrix: Tensor) -> Tensor:
+        return _negate_corners(matrix, self.p).mT
+
+    def _compact_factor(self, matrix: Tensor) -> Tensor:
+        compact = torch.zeros_like(matrix)
+        for block in (slice(0, self.p), slice(self.p, None)):
+            compact[..., block, block] = _polar_factor(matrix[..., block, block])
+        return compact
+
+    def _trace_signature(self) -> tuple[int, int, int]:
+        return 0, math.comb(self.p, 2) + math.comb(self.q, 2), self.p * self.q
+
+
+class Symplectic(FormGroup):
+    """Sp(2n): the 2n × 2n matrices with `AᵀΩA = Ω` for `Ω = [[0, I], [-I, 0]]`. It is connected.
+
+    Args:
+        n: Half the number of rows.
+        metric: `"trace"` for `tr(XY)`, or `(p, q)` with p + q = 2n for the paper's `tr(XᵀJY)`.
+    """
+
+    def __init__(self, n: int, metric: Metric = "trace") -> None:
+        super().__init__(2 * _arguments.integer("n", n, at_least=1), metric)
+        self.n = self._size // 2
+
+    def extra_repr(self) -> str:
+        return f"{self.n}, metric={self.metric!r}"
+
+    def _adjoint(self, matrix: Tensor) -> Tensor:
+        return _negate_corners(matrix, self.n).roll((self.n, self.n), (-2, -1)).mT
+
+    def _compact_factor(self, matrix: Tensor) -> Tensor:
+        # Commuting with Ω is being complex linear, and the orthogonal elements form U(n).
+        unitary = _polar_factor(torch.complex(*matrix[..., : self.n, :].chunk(2, -1)))
+        real, imaginary = unitary.real, unitary.imag
+        return torch.cat([torch.cat([real, imaginary], -1), torch.cat([-imaginary, real], -1)], -2)
+
+    def _trace_signature(self) -> tuple[int, int, int]:
+        return 0, self.n**2, self.n * (self.n + 1)
+
+    def _axes_signature(self, p: int, q: int) -> tuple[int, int, int]:
+        return p * q, math.comb(p + 1, 2), math.comb(q + 1, 2)
+
+
+def _negate_corners(matrix: Tensor, split: int) -> Tensor:
+    """Change the sign of the two off-diagonal blocks."""
+    signs = axis_signs(split, matrix.shape[-1] - split, matrix)
+    return matrix * torch.outer(signs, signs)
+
+
+def _polar_factor(matrix: Tensor) -> Tensor:
+    left, _, right = torch.linalg.svd(matrix.nan_to_num())
+    return left @ right

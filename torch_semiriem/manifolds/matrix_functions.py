@@ -1,0 +1,104 @@
+"""The exponential and other functions of batches of square matrices, on any device."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def without_autocast(method: Method) -> Method:
+    """Keep autocast from rounding the matrix products of `method(self, x, ...)` to 16 bits."""
+
+    @functools.wraps(method)
+    def wrapped(self: Any, x: Tensor, *args: Any, **options: Any) -> Any:
+        device = x.device.type if isinstance(x, Tensor) else "cpu"
+        if not (torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)):
+            return method(self, x, *args, **options)
+        with torch.autocast(device, enabled=False):
+            return method(self, x, *args, **options)
+
+    return cast(Method, wrapped)
+
+
+def known_maximum(values: Tensor) -> float | None:
+    """The largest value, to skip needless work; None where the host cannot read it for free."""
+    if not values.is_cpu or torch.compiler.is_compiling():
+        return None
+    try:
+        return float(values.detach().max()) if values.numel() else 0.0
+    except RuntimeError:  # torch.func.vmap hides values.
+        return None
+
+
+def surely_none(flags: Tensor) -> bool:
+    """Whether the host can see for free that no flag is set."""
+    return known_maximum(flags) == 0
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def frobenius(matrix: Tensor) -> Tensor:
+    """Each matrix's Frobenius norm, shaped to broadcast against it and not differentiated."""
+    return torch.linalg.vector_norm(matrix.detach(), dim=(-2, -1), keepdim=True)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """The inverse, which is not finite for a singular matrix. It never raises."""
+    return torch.linalg.inv_ex(matrix).inverse
+
+
+def exponential(generator: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map `m ↦ m exp(generator)`, by scaling and squaring a Taylor polynomial.
+
+    An optimizer's steps are short. They get a polynomial of low degree, and are added to `m`, so
+    that `m` is rounded once. A generator so long that squaring loses half the digits gives NaN.
+    """
+    eps = torch.finfo(generator.dtype).eps
+    most_squarings = int(-math.log2(eps) / 2)
+    square = generator @ generator
+    # It bounds the growth of the powers, and far more tightly than the generator's norm does.
+    reach = frobenius(square).sqrt()
+    longest = known_maximum(reach)
+    if longest is not None and longest <= 1:
+        size = known_maximum(frobenius(generator)) or 0.0
+        # Derivatives need more terms than values do.
+        bounds = (1.0, 1.0) if generator.requires_grad else (min(size, 1.0), longest)
+        change = _taylor_change(generator, square, _degree(*bounds, eps))
+        return lambda m: m + m @ change
+
+    squarings = reach.log2().ceil().clamp_min(0)
+    resolved = squarings <= most_squarings
+    scale = torch.where(resolved, torch.exp2(-squarings), torch.nan)
+    squarings = torch.where(resolved, squarings, 0)
+    change = _taylor_change(generator * scale, square * scale.square(), _degree(1, 1, eps))
+    # A long step may shrink `m` by many digits, so it is multiplied in rather than added.
+    short = squarings == 0
+    factor = change + identity_like(change) * ~short
+    needed = known_maximum(squarings)
+    for done in range(most_squarings if needed is None else int(needed)):
+        factor = torch.where(squarings > done, factor @ factor, factor)
+    return lambda m: m * short + m @ factor
+
+
+def _degree(size: float, reach: float, eps: float) -> int:
+    """The lowest even degree at which the first term left out is under half a rounding error."""
+    degree = 2
+    while size * reach**degree > math.factorial(degree + 1) * eps / 2:
+        degree += 2
+    return degree
+
+
+def _taylor_change(generator: Tensor, square: Tensor, degree: int) -> Tensor:
+    """The exponential's series without its constant term, by Horner's rule in the square."""
+    total = generator.add(square, alpha=1 / degree)
+    for power in range(degree - 2, 0, -2):
+        pair = generator.add(square, alpha=1 / power)
+        total = pair.add(square @ total, alpha=1 / (power * (power + 1)))
+    return total
