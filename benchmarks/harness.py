@@ -1,8 +1,14 @@
 """Timing and tables for all benchmarks. Peers are timed in turns, in the same process."""
 
+import importlib
+import pathlib
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import ModuleType
+
+EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
 
 
 def seconds_per_call(
@@ -32,3 +38,10 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def load_example(name: str) -> ModuleType:
+    """Import examples/<name>.py, which sees its neighbours as it does when run as a script."""
+    if str(EXAMPLES) not in sys.path:
+        sys.path.append(str(EXAMPLES))
+    return importlib.import_module(name)

@@ -1,14 +1,5 @@
 """Loading the example scripts, which are not a package."""
 
-import importlib
-import pathlib
-import sys
+from benchmarks.harness import EXAMPLES, load_example
 
-EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
-
-
-def load_example(name):
-    """Import examples/<name>.py as `python examples/<name>.py` would see its neighbours."""
-    if str(EXAMPLES) not in sys.path:
-        sys.path.append(str(EXAMPLES))
-    return importlib.import_module(name)
+__all__ = ["EXAMPLES", "load_example"]
