@@ -20,9 +20,9 @@ TEMPERATURE = 0.01
 
 class Recipe(NamedTuple):
     steps: int = 4000
-    lr: float = 0.03
-    first_smooth: float = 1.0
-    last_smooth: float = 0.1
+    lr: float = 0.1
+    first_smooth: float = 2.0
+    last_smooth: float = 0.3
     beta2: float = 0.99
     std: float = 0.06
 

@@ -1,0 +1,84 @@
+"""Held-out links of directed graphs: spacetimes beside Euclidean and hyperbolic space.
+
+`--tune` reruns the grid from which every recipe below was chosen, on a seed of its own.
+"""
+
+import argparse
+import itertools
+import statistics
+
+import torch
+
+import torch_semiriem as sr
+from benchmarks.harness import load_example, print_table
+
+example = load_example("spacetime")
+DIMENSION, STEPS, TUNING_SEED, SEEDS = 5, 3000, 100, range(3)
+GRID = list(itertools.product((0.01, 0.03, 0.1, 0.3), (0.01, 0.3)))
+
+
+class Depth(example.Spacetime):
+    """Direction without time: a descendant is near its ancestor, and further from the origin."""
+
+    def __init__(self, nodes, space, std):
+        super().__init__(nodes, space, std)
+        self.slope = torch.nn.Parameter(torch.ones(()))
+        self.margin = torch.nn.Parameter(torch.zeros(()))
+
+    def score(self, x, y):
+        space = self.table.manifold
+        descent = space.dist(space.origin(), y) - space.dist(space.origin(), x)
+        return self.slope * descent - space.dist(x, y) + self.margin
+
+
+# Each model with its learning rate and initial spread.
+MODELS = {
+    "Minkowski": (example.Spacetime, sr.Minkowski(1, DIMENSION - 1), (0.03, 0.01)),
+    "de Sitter": (example.Spacetime, sr.DeSitter(DIMENSION), (0.03, 0.01)),
+    "Euclidean": (Depth, sr.Minkowski(0, DIMENSION), (0.03, 0.01)),
+    "hyperbolic": (Depth, sr.Hyperbolic(DIMENSION), (0.03, 0.01)),
+}
+
+
+def precision(make_links, kind, space, recipe, seed):
+    torch.manual_seed(seed)
+    links = make_links()
+    hidden = example.hold_out(len(links))
+    model = example.train(kind(len(links), space, recipe.std), links, hidden, recipe)
+    return example.evaluate(model, links, hidden)
+
+
+def row(graph, make_links, name, kind, space, recipe):
+    found = [precision(make_links, kind, space, recipe, seed) for seed in SEEDS]
+    return graph, name, f"{statistics.median(found):.3f}", f"{min(found):.3f} to {max(found):.3f}"
+
+
+def rows(mammals):
+    plain = example.Spacetime, sr.Minkowski(1, 2), example.Recipe()
+    yield row("500 events", lambda: example.scattered_events(500), "Minkowski, 3", *plain)
+    for name, (kind, space, tuned) in MODELS.items():
+        recipe = example.Recipe(STEPS, *tuned)
+        yield row("mammals", lambda: mammals, f"{name}, {DIMENSION}", kind, space, recipe)
+
+
+def tuning_rows(mammals):
+    for name, (kind, space, _) in MODELS.items():
+        recipes = (example.Recipe(STEPS, *choice) for choice in GRID)
+        found = (precision(lambda: mammals, kind, space, recipe, TUNING_SEED) for recipe in recipes)
+        yield name, *(f"{value:.3f}" for value in found)
+
+
+def main(argv=()):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tune", action="store_true")
+    torch.set_num_threads(1)
+    tune, mammals = parser.parse_args(argv).tune, example.hypernym_links("mammal.n.01")
+    if tune:
+        print_table("By learning rate and spread", ["model", *map(str, GRID)], tuning_rows(mammals))
+    else:
+        header = ["graph", "space, dimension", "average precision", f"over {len(SEEDS)} seeds"]
+        print_table("Directed links", header, rows(mammals))
+
+
+if __name__ == "__main__":
+    main(None)

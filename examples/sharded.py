@@ -1,0 +1,95 @@
+"""Embed a binary tree in hyperbolic space, with the table sharded by rows over processes.
+
+    torchrun --standalone --nproc-per-node 2 examples/sharded.py --checkpoint run
+
+Run it again with more --steps and any number of processes, and it resumes from the checkpoint.
+"""
+
+import argparse
+import pathlib
+
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+
+import torch_semiriem as sr
+
+BATCH, RIVALS = 256, 10
+
+
+class Tree(torch.nn.Module):
+    """Node i has the parent (i - 1) // 2, which should be nearer than random nodes are."""
+
+    def __init__(self, nodes):
+        super().__init__()
+        self.table = sr.nn.ManifoldEmbedding(nodes, sr.Hyperbolic(5))
+
+    def forward(self, children):
+        rivals = torch.randint(self.table.num_embeddings, (len(children), RIVALS))
+        points = self.table(torch.cat([children, (children - 1) // 2, rivals], 1))
+        distances = self.table.manifold.dist(points[:, :1], points[:, 1:])
+        return -(-distances).log_softmax(1)[:, 0].mean()
+
+
+def snapshot(model, optimizer, step):
+    model_state, optimizer_state = get_state_dict(model, optimizer)
+    return {"model": model_state, "optimizer": optimizer_state, "step": step}
+
+
+def resume(model, optimizer, folder):
+    state = snapshot(model, optimizer, 0)
+    dcp.load(state, checkpoint_id=folder)
+    set_state_dict(
+        model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+    )
+    return state["step"]
+
+
+def train(options):
+    rank, size = dist.get_rank(), dist.get_world_size()
+    with torch.device("meta"):
+        model = Tree(options.nodes)
+    fully_shard(model, mesh=init_device_mesh("cpu", (size,)))
+    model.to_empty(device="cpu").table.reset_parameters()
+    optimizer = sr.SemiRiemAdam(model.parameters(), lr=0.1)
+    has_checkpoint = options.checkpoint and (options.checkpoint / ".metadata").exists()
+    start = resume(model, optimizer, options.checkpoint) if has_checkpoint else 0
+
+    for step in range(start + 1, options.steps + 1):
+        torch.manual_seed(step * size + rank)
+        optimizer.zero_grad()
+        loss = model(torch.randint(1, options.nodes, (BATCH, 1)))
+        loss.backward()
+        optimizer.step()
+        if rank == 0 and (step % 50 == 0 or step in (start + 1, options.steps)):
+            print(f"step {step}: loss {loss.item():.3f}", flush=True)
+    if options.checkpoint and options.steps > start:
+        dcp.save(snapshot(model, optimizer, options.steps), checkpoint_id=options.checkpoint)
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--nodes", type=int, default=1023)
+    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument(
+        "--checkpoint", type=pathlib.Path, help="a folder to resume from and save to"
+    )
+    options = parser.parse_args(argv)
+    if options.nodes < 2:
+        parser.error(f"--nodes must be at least 2, got {options.nodes}")
+    if not dist.is_torchelastic_launched():
+        parser.error("start it with: torchrun --standalone --nproc-per-node 2 examples/sharded.py")
+    dist.init_process_group("gloo")
+    try:
+        train(options)
+    finally:
+        dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+import itertools
+import math
+
+import networkx as nx
+import pytest
+import torch
+
+import torch_semiriem as sr
+from tests.scripts import load_example
+
+karate = load_example("karate")
+
+
+def test_a_short_run_beats_the_published_method(tmp_path, capsys):
+    misordered = karate.main(["--steps=500", f"--output={tmp_path / 'club.png'}"])
+    assert misordered < 2000
+    assert "of 39,948 comparisons" in capsys.readouterr().out
+    assert (tmp_path / "club.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_loss_and_count_follow_their_definitions_and_ties_are_errors():
+    ranking = karate.Ranking(nx.karate_club_graph().subgraph(range(9)))
+    weights, gaps = ranking.weights, torch.randint(5, ranking.weights.shape).double() / 100
+    pairs = itertools.product(zip(weights, gaps, strict=True), repeat=2)
+    assert ranking.misordered(gaps) == sum(w > v and d >= e for (w, d), (v, e) in pairs)
+    expected = sum(
+        -(-torch.cat([gap[None], gaps[weights < weight]]) / 0.01).log_softmax(0)[0]
+        for weight, gap in zip(weights, gaps, strict=True)
+    )
+    torch.testing.assert_close(ranking.loss(gaps), expected)
+    with pytest.raises(ValueError, match="NaN"):
+        ranking.misordered(gaps * math.nan)
+
+
+def test_any_weighted_graph_can_be_embedded():
+    graph = nx.DiGraph([("a", "b", {"weight": 2.5}), ("c", "b"), ("c", "c"), ("d", "c")])
+    graph.add_node("alone")
+    space = sr.Hyperbolic(2)
+    points = karate.embed(graph, space, karate.Recipe(steps=200))
+    assert karate.Ranking(graph).score(space, points)[1] == 0
+    with pytest.raises(ValueError, match="nothing to rank"):
+        karate.embed(nx.complete_graph(3), space)
+    with pytest.raises(ValueError, match="not negative"):
+        karate.embed(nx.Graph([(0, 1, {"weight": -1})]), space)
