@@ -1,0 +1,36 @@
+site_name: torch_semiriem
+theme: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - spaces.md
+  - optimizers.md
+  - embeddings.md
+  - causality.md
+  - wordnet.md
+  - hypersurfaces.md
+  - matrix-groups.md
+  - geoopt.md
+  - pytorch.md
+  - distributed.md
+  - fused-step.md
+  - adding-a-manifold.md
+  - mathematics.md
+  - benchmarks.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
