@@ -25,17 +25,6 @@ def gradient(manifold: geoopt.Manifold, x: Tensor, egrad: Tensor) -> Tensor:
     return manifold.egrad2rgrad(x, egrad if is_safe else egrad.clone())
 
 
-def random_frame_gradient(
-    manifold: geoopt.Manifold, x: Tensor, egrad: Tensor, generator: torch.Generator | None
-) -> Tensor:
-    """The paper's `Σ (egrad·eᵢ) eᵢ` in a fresh frame. On a Riemannian manifold all frames agree."""
-    if not isinstance(manifold, SemiRiemannianManifold):
-        return gradient(manifold, x, egrad)
-    basis = manifold.frame(x, random=True, generator=generator)[0].flatten(-manifold.ndim)
-    components = basis @ egrad.flatten(-manifold.ndim).unsqueeze(-1)
-    return (components * basis).sum(-2).reshape(x.shape)
-
-
 def largest_entry(manifold: geoopt.Manifold, tensor: Tensor) -> Tensor:
     """Each point's largest absolute entry, NaN if it has one, shaped to broadcast against it."""
     size = tensor.abs()

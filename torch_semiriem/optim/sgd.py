@@ -1,21 +1,39 @@
 """Gradient descent, with its momentum carried by parallel transport."""
 
-from typing import Literal
+import functools
+from collections.abc import Sequence
+from typing import Any, Literal
 
+import geoopt
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds.step_rule import Scalar, StepRule
-from torch_semiriem.optim.base import Group
+from torch_semiriem.optim import descent, geometry
+from torch_semiriem.optim.base import Entry, Group
+from torch_semiriem.optim.factors import factor_of
 from torch_semiriem.optim.first_order import FirstOrderOptimizer
+from torch_semiriem.optim.line_search import SEARCHES, Line, search
+from torch_semiriem.optim.objective import Closure, Evaluation, Objective
+from torch_semiriem.optim.solver import Memory, Outcome, Solver
+from torch_semiriem.optim.update import Gradient
+
+# Steepest descent gains nothing from exact searches, which make it zigzag.
+_FLATNESS = 0.9
+# The options that a line search has no use for, at the values that leave them out.
+_WITHOUT_SEARCH = {"momentum": 0, "weight_decay": 0, "max_step": None, "nonfinite": "raise"}
 
 
-class SemiRiemSGD(FirstOrderOptimizer):
+class SemiRiemSGD(Solver, FirstOrderOptimizer):
     """Gradient descent along `-[Df]⁺`.
 
     On plain parameters it is `torch.optim.SGD`. With a sparse gradient only the touched rows and
     their momentum change.
+
+    With a `line_search` it is the paper's steepest descent: a full-batch solver like `SemiRiemCG`,
+    which needs a closure and has a `status`. The search then chooses the step in place of `lr`.
 
     Args:
         params: Parameters, named parameters or groups. A group may give its `manifold`.
@@ -29,6 +47,13 @@ class SemiRiemSGD(FirstOrderOptimizer):
         fused: Use the fused CPU step: None wherever it applies, True always, False never.
         nonfinite: For NaN or inf in a gradient, "raise" an error before anything changes, or
             "skip" those points, without synchronising with the host.
+        line_search: Armijo's backtracking or the strong Wolfe search. It excludes `momentum`,
+            `weight_decay`, `max_step`, `fused=True` and `nonfinite="skip"`.
+        frame: "random" draws a frame for `[Df]⁺` at each step, as the paper does. That costs O(n³)
+            for a point of n coordinates, and takes more steps.
+        generator: Seeds the random frames, once.
+        tol: With a line search, stop when the gradient's companion norm is at most this: by
+            default 1e-8 in float64 and 1e-4 in float32.
     """
 
     def __init__(
@@ -44,6 +69,10 @@ class SemiRiemSGD(FirstOrderOptimizer):
         max_step: float | None = None,
         fused: bool | None = None,
         nonfinite: Literal["raise", "skip"] = "raise",
+        line_search: Literal["armijo", "wolfe"] | None = None,
+        frame: Literal["canonical", "random"] = "canonical",
+        generator: torch.Generator | None = None,
+        tol: float | None = None,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -55,8 +84,28 @@ class SemiRiemSGD(FirstOrderOptimizer):
             "max_step": max_step,
             "fused": fused,
             "nonfinite": nonfinite,
+            "line_search": line_search,
+            "tol": tol,
         }
-        super().__init__(params, defaults)
+        super().__init__(params, defaults | descent.frame_options(frame, generator))
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step.
+
+        Args:
+            closure: Returns the loss, with or without calling `backward` on it. A line search
+                needs one, and runs it several times.
+
+        Returns:
+            The closure's loss, from before the step.
+
+        Raises:
+            FloatingPointError: If a gradient is not finite and `nonfinite="raise"`.
+            ValueError: If a parameter is off its manifold at its first step.
+        """
+        if self.param_groups[0]["line_search"] is None:
+            return self._first_order_step(closure)
+        return self._solver_step(closure)
 
     def _check_options(self, group: Group) -> None:
         super()._check_options(group)
@@ -68,6 +117,51 @@ class SemiRiemSGD(FirstOrderOptimizer):
                 "nesterov needs a positive momentum and no dampening, "
                 f"got momentum={momentum}, dampening={dampening}"
             )
+        descent.check_frame_options(group)
+        _arguments.choice("line_search", group["line_search"], (None, *SEARCHES))
+        if group["line_search"] is None:
+            if group["tol"] is not None:
+                raise ValueError(f"tol needs a line_search, got tol={group['tol']!r} without one")
+            return
+        clashes = [key for key, unset in _WITHOUT_SEARCH.items() if group[key] != unset]
+        if clashes or group["fused"]:
+            key = clashes[0] if clashes else "fused"
+            raise ValueError(f"a line_search cannot be combined with {key}={group[key]!r}")
+
+    def _shared_options(self) -> Sequence[str]:
+        if self._options["line_search"] is None:
+            return ["line_search"]
+        return ["line_search", "frame", "maximize", "tol"]
+
+    def _check_state(self, entry: Entry, state: dict[str, Any]) -> None:
+        if entry.group["line_search"] is None:
+            FirstOrderOptimizer._check_state(self, entry, state)
+        else:
+            super()._check_state(entry, state)
+
+    def _iterate(
+        self, objective: Objective, start: Evaluation, memory: Memory, iteration: int
+    ) -> Outcome:
+        frame = descent.frame_at(objective.space, start.x, self._options, iteration)
+        line = Line(objective, start, -frame(start.gradient))
+        t = descent.first_step(objective.space, start, line, memory)
+        found = search(line, t, self._options["line_search"], _FLATNESS)
+        if found is None or found.end is None:
+            return None
+        return found.end, Memory(reach=found.t, decrease=found.decrease)
+
+    def _gradient_function(self, entry: Entry) -> Gradient | None:
+        if entry.group["frame"] == "canonical":
+            return None
+        return functools.partial(self._random_frame_gradient, entry)
+
+    def _random_frame_gradient(
+        self, entry: Entry, manifold: geoopt.Manifold, x: Tensor, egrad: Tensor
+    ) -> Tensor:
+        count = int(self.state[entry.param]["step"])
+        generator = descent.frame_generator(entry.group, entry.group_index, entry.position, count)
+        frame = factor_of(manifold).random_frame(x, generator)
+        return frame(geometry.gradient(manifold, x, egrad))
 
     def _moment_names(self, group: Group) -> tuple[str | None, str | None, str | None]:
         return "momentum_buffer" if group["momentum"] else None, None, None

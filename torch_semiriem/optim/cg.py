@@ -1,0 +1,132 @@
+"""Nonlinear conjugate gradients, with the last direction carried by parallel transport."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+import torch
+from torch.optim.optimizer import ParamsT
+
+from torch_semiriem import _arguments
+from torch_semiriem.optim import descent
+from torch_semiriem.optim.base import Group
+from torch_semiriem.optim.line_search import SEARCHES, Line, search
+from torch_semiriem.optim.objective import Evaluation, Objective
+from torch_semiriem.optim.solver import Memory, Outcome, Solver
+from torch_semiriem.optim.space import Vector
+
+# Conjugacy needs nearly exact searches; Fletcher-Reeves descends only below 1/2.
+_FLATNESS = 0.1
+# Powell's test: successive gradients that overlap by this share have lost their conjugacy.
+_MOST_OVERLAP = 0.2
+
+
+class _Terms(NamedTuple):
+    """What the β rules are made of, with g the gradient and M the frame's map."""
+
+    inner: Callable[[Vector, Vector], float]
+    frame: Callable[[Vector], Vector]
+    ascent: Vector  # M g
+    change: Vector  # g less the last gradient
+    descent: float  # <g, M g>
+    last_descent: float
+    slope: float  # <g, last direction>
+    rise: float  # <change, last direction>
+
+
+def _polak_ribiere(terms: _Terms) -> float:
+    return terms.inner(terms.change, terms.ascent) / terms.last_descent
+
+
+def _fletcher_reeves(terms: _Terms) -> float:
+    # The other rules restart by themselves after a short step; this one would jam.
+    overlap = terms.descent - terms.inner(terms.change, terms.ascent)
+    is_jammed = abs(overlap) > _MOST_OVERLAP * terms.descent
+    return 0.0 if is_jammed else terms.descent / terms.last_descent
+
+
+def _hestenes_stiefel(terms: _Terms) -> float:
+    return terms.inner(terms.change, terms.ascent) / terms.rise if terms.rise > 0 else 0.0
+
+
+def _hager_zhang(terms: _Terms) -> float:
+    if not terms.rise > 0:
+        return 0.0
+    square = terms.inner(terms.change, terms.frame(terms.change))
+    return _hestenes_stiefel(terms) - 2 * (square / terms.rise) * (terms.slope / terms.rise)
+
+
+_BETA_RULES = {
+    "polak-ribiere": _polak_ribiere,
+    "fletcher-reeves": _fletcher_reeves,
+    "hestenes-stiefel": _hestenes_stiefel,
+    "hager-zhang": _hager_zhang,
+}
+
+
+class SemiRiemCG(Solver):
+    """Conjugate gradients: each direction is `-[Df]⁺ + β P η`, with η the one before.
+
+    It restarts along `-[Df]⁺` when β is negative, when the direction does not descend, and when
+    a search fails. It keeps two vectors.
+
+    Args:
+        params: Parameters, named parameters or groups. A group may give its `manifold`.
+        beta: The rule for β.
+        line_search: The strong Wolfe search, or Armijo's backtracking as in the paper.
+        frame: "random" draws a frame for `[Df]⁺` at each iteration, as the paper does. That costs
+            O(n³) for a point of n coordinates, and takes more iterations.
+        generator: Seeds the random frames, once.
+        tol: Stop when the gradient's companion norm is at most this: by default 1e-8 in float64
+            and 1e-4 in float32.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        beta: Literal[
+            "polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zhang"
+        ] = "polak-ribiere",
+        line_search: Literal["armijo", "wolfe"] = "wolfe",
+        frame: Literal["canonical", "random"] = "canonical",
+        generator: torch.Generator | None = None,
+        tol: float | None = None,
+    ) -> None:
+        defaults = {"beta": beta, "line_search": line_search, "tol": tol}
+        super().__init__(params, defaults | descent.frame_options(frame, generator))
+
+    def _check_options(self, group: Group) -> None:
+        super()._check_options(group)
+        _arguments.choice("beta", group["beta"], _BETA_RULES)
+        _arguments.choice("line_search", group["line_search"], SEARCHES)
+        descent.check_frame_options(group)
+
+    def _vector_names(self, group: Group) -> Sequence[str]:
+        return "last_direction", "last_gradient"
+
+    def _iterate(
+        self, objective: Objective, start: Evaluation, memory: Memory, iteration: int
+    ) -> Outcome:
+        space, x, gradient = objective.space, start.x, start.gradient
+        frame = descent.frame_at(space, x, self._options, iteration)
+        ascent = frame(gradient)
+        steepest = start.grad_norm**2 if ascent is gradient else space.dot(start.egrad, ascent)
+        line = None
+        if memory.vectors and memory.descent > 0:
+            last_direction, last_gradient = memory.vectors
+            slope = space.dot(start.egrad, last_direction)
+            inner, change = functools.partial(space.inner, x), gradient - last_gradient
+            terms = _Terms(
+                inner, frame, ascent, change, steepest, memory.descent, slope, slope - memory.slope
+            )
+            beta = _BETA_RULES[self._options["beta"]](terms)
+            if beta > 0:
+                line = Line(objective, start, beta * last_direction - ascent, [gradient])
+        if line is None or not line.slope < 0:
+            line = Line(objective, start, -ascent, [gradient])
+        t = descent.first_step(space, start, line, memory)
+        found = search(line, t, self._options["line_search"], _FLATNESS)
+        if found is None or found.end is None:
+            return None
+        return found.end, Memory(found.carried, found.t, found.decrease, line.slope, steepest)

@@ -1,0 +1,62 @@
+"""Newton's method with a line search."""
+
+import math
+from typing import Literal
+
+from torch.optim.optimizer import ParamsT
+
+from torch_semiriem import _arguments
+from torch_semiriem.optim.base import Group
+from torch_semiriem.optim.line_search import SEARCHES, Line, search
+from torch_semiriem.optim.objective import Evaluation, Objective
+from torch_semiriem.optim.solver import Memory, Outcome, Solver
+from torch_semiriem.optim.truncated_cg import minimize_model
+
+# Near a minimum this accepts the Newton step itself, which keeps the rate quadratic.
+_FLATNESS = 0.9
+
+
+class SemiRiemNewton(Solver):
+    """Inexact Newton: conjugate gradients solve `D²f η = -Df`, and a search follows η.
+
+    The Hessian includes the manifold's curvature term, and is never formed. Where it is not
+    positive the solve stops early, with a direction that still descends.
+
+    Args:
+        params: Parameters, named parameters or groups. A group may give its `manifold`.
+        line_search: The strong Wolfe search, or Armijo's backtracking as in the paper.
+        max_inner: A cap on the Hessian products of one iteration.
+        tol: Stop when the gradient's companion norm is at most this: by default 1e-8 in float64
+            and 1e-4 in float32.
+    """
+
+    _second_order = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        line_search: Literal["armijo", "wolfe"] = "wolfe",
+        max_inner: int | None = None,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(params, {"line_search": line_search, "max_inner": max_inner, "tol": tol})
+
+    def _check_options(self, group: Group) -> None:
+        super()._check_options(group)
+        _arguments.choice("line_search", group["line_search"], SEARCHES)
+        if group["max_inner"] is not None:
+            _arguments.integer("max_inner", group["max_inner"], at_least=1)
+
+    def _iterate(
+        self, objective: Objective, start: Evaluation, memory: Memory, iteration: int
+    ) -> Outcome:
+        space, options = objective.space, self._options
+        tol, kind = self._tolerance(space), options["line_search"]
+        step = minimize_model(objective, start, math.inf, tol, options["max_inner"])
+        found = search(Line(objective, start, step.vector), 1.0, kind, _FLATNESS)
+        if found is None:
+            # A Hessian that all but vanishes gives a step too long for any search to shorten.
+            t = space.first_length(start.x) / start.grad_norm
+            found = search(Line(objective, start, -start.gradient), t, kind, _FLATNESS)
+        return None if found is None or found.end is None else (found.end, Memory())

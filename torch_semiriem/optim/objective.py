@@ -1,0 +1,222 @@
+"""A closure as a function on the product manifold, with its gradient and Hessian."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_semiriem.optim import shards
+from torch_semiriem.optim.base import Entry
+from torch_semiriem.optim.space import Space, Vector, real_part
+
+Closure = Callable[[], Any]
+
+# A cost is taken to be off by up to this many roundings of its size, or of 1 if that is larger.
+_COST_ROUNDINGS = 1e3
+
+
+class Evaluation:
+    """The cost and its Euclidean gradient at a point.
+
+    Attributes:
+        returned: What the closure returned.
+        loss: The cost to minimise, averaged over the processes.
+    """
+
+    def __init__(self, space: Space, x: Vector, returned: Any, loss: float, egrad: Vector) -> None:
+        self._space, self.x, self.returned, self.loss, self.egrad = space, x, returned, loss, egrad
+
+    @functools.cached_property
+    def gradient(self) -> Vector:
+        """`[Df]⁺` in the canonical frame."""
+        return self._space.gradient(self.x, self.egrad)
+
+    @functools.cached_property
+    def grad_norm(self) -> float:
+        return self._space.norm(self.x, self.gradient)
+
+    @property
+    def noise(self) -> float:
+        """A change of the cost that may be only rounding."""
+        return _COST_ROUNDINGS * self._space.eps * max(1.0, abs(self.loss))
+
+
+class Objective:
+    """Evaluates a closure by writing points into the parameters. Use it under `torch.no_grad`.
+
+    Args:
+        space: The parameters.
+        closure: Returns the loss, with or without calling `backward` on it.
+        second_order: Keep the last gradient's graph, for exact Hessian products.
+        maximize: Negate the loss.
+
+    Attributes:
+        calls: How often the closure has run.
+    """
+
+    def __init__(
+        self, space: Space, closure: Closure, *, second_order: bool, maximize: bool = False
+    ) -> None:
+        self.space, self.calls = space, 0
+        self._closure, self._exact, self._maximize = closure, second_order, maximize
+        self._placed: Vector | None = None
+        self._graph: Sequence[Tensor] | None = None
+
+    def place(self, x: Vector) -> None:
+        """Write `x` into the parameters."""
+        if x is not self._placed:
+            self._placed = self._graph = None
+            self.space.write(x, self.space.params)
+            self._placed = x
+
+    def start(self) -> Evaluation:
+        """Evaluate where the parameters are.
+
+        Raises:
+            FloatingPointError: If the loss or its gradient is not finite.
+        """
+        space = self.space
+        self._placed = space.read(space.params)
+        with space.team.replicas.watching(space.params):
+            start = self._evaluate(self._placed)
+        if not math.isfinite(start.loss):
+            raise FloatingPointError(f"the loss is {start.loss} at the start. Nothing was changed")
+        if not space.is_finite(start.egrad):
+            reports = map(_complaint, space.entries, start.egrad)
+            report = shards.first_report(next(filter(None, reports), None), space.params)
+            raise FloatingPointError(f"{report or 'a gradient is not finite'}. Nothing was changed")
+        return start
+
+    def at(self, x: Vector) -> Evaluation | None:
+        """Evaluate a trial point. None if it or its cost is not finite."""
+        if not self.space.is_finite(x):
+            return None
+        self.place(x)
+        trial = self._evaluate(x)
+        return trial if math.isfinite(trial.loss) else None
+
+    def hessian(self, at: Evaluation, u: Vector) -> Vector:
+        """The Hessian applied to the tangent vector `u`; NaN where it cannot be found."""
+        product = self._differentiated(at, u) if self._exact else None
+        if product is None:
+            product = self._differenced(at, u)
+        return self.space.hessian(at.x, at.egrad, product, u)
+
+    def _evaluate(self, x: Vector) -> Evaluation:
+        params, team = self.space.params, self.space.team
+        self._graph = None
+        for param in params:
+            param.grad = None
+        with torch.enable_grad():
+            self.calls += 1
+            returned = self._closure()
+            loss = _as_number(returned)
+            grads = self._gradients(returned, loss)
+        if grads is None:
+            return self._evaluate(x)
+        egrad = self.space.read(map(_dense, grads, params))
+        returned = returned.detach() if isinstance(returned, Tensor) else returned
+        if self._maximize:
+            loss, egrad = -loss, -egrad
+        return Evaluation(self.space, x, returned, team.mean(loss), egrad)
+
+    def _gradients(self, returned: Any, loss: float) -> Sequence[Tensor | None] | None:
+        """Each parameter's gradient; None if the closure has to run again."""
+        params, is_shared = self.space.params, bool(self.space.team.groups)
+        is_owed = all(param.grad is None for param in params)
+        can_derive = is_owed and isinstance(returned, Tensor) and returned.requires_grad
+        grads: Sequence[Tensor | None]
+        if can_derive and not is_shared and math.isfinite(loss):
+            try:
+                grads = torch.autograd.grad(
+                    returned, params, create_graph=self._exact, allow_unused=True
+                )
+            except RuntimeError:
+                # A compiled cost refuses to keep a graph. Any other error comes again.
+                if not self._exact:
+                    raise
+                self._exact = False
+                return None
+            self._graph = list(map(_dense, grads, params)) if self._exact else None
+        else:
+            if can_derive and is_shared:
+                # DDP and FSDP2 exchange gradients in `backward` alone, so no process may skip it.
+                returned.backward()
+            grads = [param.grad for param in params]
+            self._exact = self._exact and not math.isfinite(loss)
+        if math.isfinite(loss) and all(grad is None for grad in grads):
+            raise ValueError(
+                "the loss does not depend on the parameters through autograd: compute it from "
+                "them with torch operations, without detach(), item() or no_grad()"
+            )
+        return grads
+
+    def _differentiated(self, at: Evaluation, u: Vector) -> Vector | None:
+        """`∇²f u` by autograd; None if the cost has no second derivative there."""
+        if self._placed is not at.x or self._graph is None:
+            self.at(at.x)
+        if self._graph is None:
+            return None
+        params = self.space.params
+        with torch.enable_grad():
+            pairs = zip(map(real_part, self._graph), u, strict=True)
+            live = [(grad, part) for grad, part in pairs if grad.requires_grad]
+        if not live:
+            # Either the cost is linear, or its backward pass is hidden from autograd.
+            return None
+        outputs, weights = zip(*live, strict=True)
+        try:
+            products = torch.autograd.grad(
+                outputs, params, weights, retain_graph=True, allow_unused=True
+            )
+        except RuntimeError:
+            self._exact = False
+            return None
+        if all(product is None for product in products):
+            return None
+        product = Vector(map(real_part, map(_dense, products, params)))
+        return -product if self._maximize else product
+
+    def _differenced(self, at: Evaluation, u: Vector) -> Vector:
+        """`∇²f u` from the gradient at a nearby point of the manifold, ahead or else behind."""
+        size = self.space.relative_size(at.x, u)
+        if 0 < size < math.inf:
+            # This balances truncation and rounding in a forward difference.
+            spacing = math.sqrt(self.space.eps) / size
+            for step in (spacing, -spacing):
+                near = self.at(self.space.retract(at.x, step * u))
+                if near is not None:
+                    return (1 / step) * (near.egrad - at.egrad)
+        return (math.nan if size else 0.0) * u
+
+
+def _as_number(loss: Any) -> float:
+    if isinstance(loss, Tensor) and loss.numel() == 1 and not loss.is_complex():
+        whole: Any = loss.detach()
+        return float((whole.full_tensor() if shards.is_sharded(whole) else whole).item())
+    if isinstance(loss, numbers.Real):
+        return float(loss)
+    found = f"{loss.dtype} of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
+    raise TypeError(f"the loss must be one real number, got {found}")
+
+
+def _dense(grad: Any, param: Any) -> Tensor:
+    if grad is None:
+        return torch.zeros_like(param)
+    if shards.is_sharded(grad):
+        return grad.redistribute(placements=param.placements)
+    return grad.to_dense() if grad.is_sparse else grad
+
+
+def _complaint(entry: Entry, grad: Tensor) -> str | None:
+    bad = (~grad.isfinite()).nonzero()
+    if len(bad) == 0:
+        return None
+    place = ""
+    if entry.param.dim() > entry.manifold.ndim:
+        place = f", first in row {shards.first_row(entry.param) + int(bad[0, 0])}"
+    return f"the gradient of {entry.name} holds NaN or inf{place}"

@@ -1,0 +1,147 @@
+"""All parameters of a solver as one point of one product manifold."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_semiriem.optim import shards
+from torch_semiriem.optim.base import Entry
+from torch_semiriem.optim.factors import factor_of
+from torch_semiriem.optim.team import Replicas, Team
+
+# Vectors are transported together up to this many entries: few calls, and small temporaries.
+_STACK_ENTRIES = 1 << 18
+
+
+class Vector:
+    """A point, tangent vector or Euclidean gradient: this process's part of each parameter."""
+
+    __slots__ = ("parts",)
+
+    def __init__(self, parts: Iterable[Tensor]) -> None:
+        self.parts = tuple(parts)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(self.parts)
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return Vector(map(torch.add, self.parts, other.parts))
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return Vector(map(torch.sub, self.parts, other.parts))
+
+    def __neg__(self) -> "Vector":
+        return Vector(map(torch.neg, self.parts))
+
+    def __rmul__(self, scale: float) -> "Vector":
+        return Vector([part * scale for part in self.parts])
+
+
+def real_part(tensor: Tensor) -> Tensor:
+    """A view of this process's part, in which a complex number is two real ones."""
+    tensor = shards.local(tensor)
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+class Space:
+    """The product of the parameters' manifolds. Use it under `torch.no_grad`.
+
+    Every number that it returns is the same on all processes.
+
+    Attributes:
+        eps: The rounding unit of the coarsest dtype.
+        size: The number of real entries, over all shards.
+    """
+
+    def __init__(self, entries: Sequence[Entry], replicas: Replicas) -> None:
+        self.entries = entries
+        self.params = [entry.param for entry in entries]
+        self.team = Team(self.params, replicas)
+        self.eps = max(torch.finfo(param.dtype).eps for param in self.params)
+        self.size = sum(param.numel() * (1 + param.is_complex()) for param in self.params)
+        self._factors = [factor_of(entry.manifold) for entry in entries]
+
+    def read(self, tensors: Iterable[Tensor]) -> Vector:
+        """A copy of tensors that are laid out like the parameters."""
+        return Vector(real_part(t).clone(memory_format=torch.contiguous_format) for t in tensors)
+
+    def write(self, vector: Vector, tensors: Iterable[Tensor]) -> None:
+        for tensor, part in zip(tensors, vector, strict=True):
+            real_part(tensor).copy_(part)
+
+    def laid_out(self, vector: Vector | None) -> list[Tensor]:
+        """New tensors with the dtype and sharding of the parameters; zeros without a vector."""
+        tensors = [torch.zeros_like(param) for param in self.params]
+        if vector is not None:
+            self.write(vector, tensors)
+        return tensors
+
+    def dot(self, egrad: Vector, u: Vector) -> float:
+        """The Euclidean product, which for a gradient is the cost's slope along `u`."""
+        return self.team.total([(a * b).sum().item() for a, b in zip(egrad, u, strict=True)])
+
+    def inner(self, x: Vector, u: Vector, v: Vector) -> float:
+        return self.team.total([f.inner(*parts).item() for f, *parts in self._zip(x, u, v)])
+
+    def norm(self, x: Vector, u: Vector) -> float:
+        return math.sqrt(abs(self.inner(x, u, u)))
+
+    def project(self, x: Vector, u: Vector) -> Vector:
+        return Vector([f.project(*parts) for f, *parts in self._zip(x, u)])
+
+    def gradient(self, x: Vector, egrad: Vector) -> Vector:
+        return Vector([f.gradient(*parts) for f, *parts in self._zip(x, egrad)])
+
+    def hessian(self, x: Vector, egrad: Vector, ehess_u: Vector, u: Vector) -> Vector:
+        return Vector([f.hessian(*parts) for f, *parts in self._zip(x, egrad, ehess_u, u)])
+
+    def retract(self, x: Vector, u: Vector) -> Vector:
+        return Vector([f.retract(*parts) for f, *parts in self._zip(x, u)])
+
+    def move(self, x: Vector, u: Vector, vectors: Sequence[Vector]) -> tuple[Vector, list[Vector]]:
+        """Where the step `u` ends, and one or more tangent vectors carried there."""
+        ends, columns = [], []
+        for factor, at, step, *parts in self._zip(x, u, *vectors):
+            count = max(1, _STACK_ENTRIES // max(1, at.numel()))
+            column: list[Tensor] = []
+            for first in range(0, len(parts), count):
+                end, stack = factor.move(at, step, torch.stack(parts[first : first + count]))
+                column += stack.unbind()
+            ends.append(end)
+            columns.append(column)
+        return Vector(ends), [Vector(row) for row in zip(*columns, strict=True)]
+
+    def random_frame(self, x: Vector, generator: torch.Generator) -> Callable[[Vector], Vector]:
+        """The map from the canonical `[Df]⁺` to that of a fresh frame."""
+        frames = [f.random_frame(at, generator) for f, at in self._zip(x)]
+        return lambda v: Vector(frame(part) for frame, part in zip(frames, v, strict=True))
+
+    def is_finite(self, vector: Vector) -> bool:
+        # A sum is the quickest test. It can overflow, so only a second look convicts.
+        finite = all(math.isfinite(part.sum().item()) or part.isfinite().all() for part in vector)
+        return not self.team.largest(float(not finite))
+
+    def at_edge(self, x: Vector) -> bool:
+        return bool(self.team.largest(float(any(f.at_edge(at) for f, at in self._zip(x)))))
+
+    def first_length(self, x: Vector) -> float:
+        """The length of a step to try when nothing is known: modest, but not lost in rounding."""
+        unit = min(factor.unit for factor in self._factors)
+        return max(unit, math.sqrt(self.eps) * self.team.largest(max(map(_largest_entry, x))))
+
+    def relative_size(self, x: Vector, u: Vector) -> float:
+        """The largest entry of `u`, beside the size of the parameter that it changes."""
+        sizes = (
+            _largest_entry(v) / max(f.unit, _largest_entry(at)) for f, at, v in self._zip(x, u)
+        )
+        return self.team.largest(max(sizes))
+
+    def _zip(self, *vectors: Vector) -> Iterator[Any]:
+        return zip(self._factors, *(vector.parts for vector in vectors), strict=True)
+
+
+def _largest_entry(tensor: Tensor) -> float:
+    return tensor.abs().max().item() if tensor.numel() else 0.0

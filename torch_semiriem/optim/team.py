@@ -1,0 +1,87 @@
+"""The processes that solve one problem together, and must take every decision alike."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_semiriem.optim import shards
+
+
+def is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+class Replicas:
+    """The process group of the `DistributedDataParallel` that wraps the parameters, if one does.
+
+    Parameters bear no mark of it, and processes that merely run side by side must not wait for
+    each other. So the first call of a closure is watched for the wrapper.
+    """
+
+    def __init__(self) -> None:
+        self.groups: list[Any] = []
+        self._known = False
+
+    @contextlib.contextmanager
+    def watching(self, params: Sequence[Tensor]) -> Iterator[None]:
+        if self._known or not is_distributed():
+            yield
+            return
+
+        def notice(module: torch.nn.Module, _: Any) -> None:
+            if isinstance(module, DistributedDataParallel) and set(params) & {*module.parameters()}:
+                self.groups = [module.process_group]
+
+        with torch.nn.modules.module.register_module_forward_pre_hook(notice):
+            yield
+        self._known = True
+
+
+class Team:
+    """Sums and maxima over the processes that hold shards or replicas of the parameters."""
+
+    def __init__(self, params: Sequence[Any], replicas: Replicas) -> None:
+        meshes = [param.device_mesh for param in params if shards.is_sharded(param)]
+        widest = max(meshes, key=lambda mesh: mesh.size(), default=None)
+        self._mesh_groups = [] if widest is None else widest.get_all_groups()
+        self._shard_counts = [_shard_count(param) for param in params]
+        self._device = params[0].device
+        self.replicas = replicas
+
+    @property
+    def groups(self) -> list[Any]:
+        return self._mesh_groups + self.replicas.groups
+
+    def total(self, values: Sequence[float]) -> float:
+        """The sum of one value for each parameter, with each shard counted once."""
+        if not self.groups:
+            return sum(values)
+        return self.mean(sum(n * v for n, v in zip(self._shard_counts, values, strict=True)))
+
+    def mean(self, value: float) -> float:
+        if not self.groups:
+            return value
+        size = math.prod(group.size() for group in self.groups)
+        return self._reduce(value, dist.ReduceOp.SUM) / size
+
+    def largest(self, value: float) -> float:
+        """The maximum over the processes, with NaN counted as infinite."""
+        value = math.inf if math.isnan(value) else value
+        return self._reduce(value, dist.ReduceOp.MAX) if self.groups else value
+
+    def _reduce(self, value: float, operation: Any) -> float:
+        buffer = torch.tensor(value, dtype=torch.float64, device=self._device)
+        for group in self.groups:
+            dist.all_reduce(buffer, operation, group=group)
+        return buffer.item()
+
+
+def _shard_count(param: Any) -> int:
+    placements = enumerate(param.placements if shards.is_sharded(param) else ())
+    return math.prod(param.device_mesh.size(dim) for dim, p in placements if not p.is_replicate())
