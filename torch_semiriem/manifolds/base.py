@@ -10,18 +10,16 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments, linalg
+from torch_semiriem.manifolds.checked import CheckedManifold, Verdict, membership_tolerance
+from torch_semiriem.manifolds.matrix_functions import without_autocast
 from torch_semiriem.manifolds.step_rule import Moments, StepRule
 
+__all__ = ["SemiRiemannianManifold", "Verdict", "membership_tolerance"]
+
 Size = int | Sequence[int]
-Verdict = tuple[bool, str | None]
 
 
-def membership_tolerance(dtype: torch.dtype) -> float:
-    """Relative error up to which a point is on its manifold: two thirds of the digits agree."""
-    return 4 * torch.finfo(dtype).eps ** (2 / 3)
-
-
-class SemiRiemannianManifold(geoopt.Manifold):
+class SemiRiemannianManifold(CheckedManifold):
     """A `geoopt.Manifold` with an indefinite scalar product and its positive companion.
 
     `scalar_product`, `semi_grad`, `expmap`, `logmap` and `transp` belong to the indefinite form.
@@ -38,18 +36,6 @@ class SemiRiemannianManifold(geoopt.Manifold):
 
     __scaling__ = geoopt.Manifold.__scaling__.copy()
     reversible = False
-    # Curved geometry needs more digits than float16 and bfloat16 have.
-    _curved = True
-
-    def __init__(self, *point_shape: int) -> None:
-        super().__init__()
-        self.point_shape = point_shape
-        self.ndim = len(point_shape)
-        self.name = type(self).__name__
-
-    def __repr__(self) -> str:
-        # Optimizer checkpoints identify their manifold by this text: keep it stable.
-        return f"{self.name}({self.extra_repr()})"
 
     @abc.abstractmethod
     def scalar_product(
@@ -112,8 +98,12 @@ class SemiRiemannianManifold(geoopt.Manifold):
         Raises:
             ValueError: Where the scalar product is degenerate, since `Df` does not exist there.
         """
+        self._validate(x, egrad)
+        if x.numel() and not x.is_meta and self.signature(x)[0]:
+            raise ValueError(self._no_gradient("at x"))
         return self.flip(x, self.egrad2rgrad(x, egrad))
 
+    @without_autocast
     def frame(
         self, x: Tensor, *, random: bool = False, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -148,9 +138,8 @@ class SemiRiemannianManifold(geoopt.Manifold):
         Raises:
             ValueError: If `x` is a batch whose points differ in signature.
         """
-        signs = self.frame(x)[1]
-        counts = torch.stack([(signs == sign).sum(-1) for sign in (0, -1, 1)], -1)
-        found = sorted(set(map(tuple, counts.reshape(-1, 3).tolist())))
+        self._validate(x)
+        found = sorted(set(map(tuple, self._sign_counts(x).reshape(-1, 3).tolist())))
         if len(found) != 1:
             raise ValueError(f"the points have the signatures {found}; ask for one at a time")
         return found[0]
@@ -195,6 +184,22 @@ class SemiRiemannianManifold(geoopt.Manifold):
         """
         return self.expmap(x, t * u)
 
+    def time_separation(self, x: Tensor, y: Tensor) -> Tensor:
+        """The signed proper time from `x` to `y`, on a space with a causal order.
+
+        Raises:
+            ValueError: On any space but `Minkowski(1, q)` and `DeSitter`.
+        """
+        raise ValueError(self._no_causal_order())
+
+    def precedence(self, x: Tensor, y: Tensor) -> Tensor:
+        """A score for "`x` precedes `y`", on a space with a causal order.
+
+        Raises:
+            ValueError: On any space but `Minkowski(1, q)` and `DeSitter`.
+        """
+        raise ValueError(self._no_causal_order())
+
     def origin(
         self, *size: Size, dtype: torch.dtype | None = None, device: Any = None, seed: Any = None
     ) -> Tensor:
@@ -223,35 +228,6 @@ class SemiRiemannianManifold(geoopt.Manifold):
         noise = self._blank(size, dtype, device).normal_(generator=generator) * std
         return geoopt.ManifoldTensor(self._scatter(noise).contiguous(), manifold=self)
 
-    # geoopt's checks default to a tolerance of 1e-5 whatever the dtype; 0 selects ours.
-
-    def check_point_on_manifold(
-        self, x: Tensor, *, explain: bool = False, atol: float = 0.0, rtol: float = 0.0
-    ) -> Any:
-        """Whether all points lie on the manifold, relative to their size and dtype.
-
-        `atol` and `rtol` can only widen the tolerance: 1e-4 in float32, 1.5e-10 in float64.
-        """
-        return super().check_point_on_manifold(x, explain=explain, atol=atol, rtol=rtol)
-
-    def assert_check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 0.0, rtol: float = 0.0
-    ) -> None:
-        """Raise `ValueError` unless `check_point_on_manifold` holds."""
-        super().assert_check_point_on_manifold(x, atol=atol, rtol=rtol)
-
-    def check_vector_on_tangent(
-        self, x: Tensor, u: Tensor, *, atol: float = 0.0, rtol: float = 0.0, **options: bool
-    ) -> Any:
-        """Whether all vectors are tangent, relative to their size and dtype."""
-        return super().check_vector_on_tangent(x, u, atol=atol, rtol=rtol, **options)
-
-    def assert_check_vector_on_tangent(
-        self, x: Tensor, u: Tensor, *, atol: float = 0.0, rtol: float = 0.0, **options: bool
-    ) -> None:
-        """Raise `ValueError` unless `check_vector_on_tangent` holds."""
-        super().assert_check_vector_on_tangent(x, u, atol=atol, rtol=rtol, **options)
-
     # What a subclass supplies beside the public methods.
 
     @abc.abstractmethod
@@ -262,19 +238,15 @@ class SemiRiemannianManifold(geoopt.Manifold):
     def _origin(self, like: Tensor) -> Tensor:
         """One point of the manifold, with the dtype and device of `like`."""
 
-    @abc.abstractmethod
-    def _point_error(self, x: Tensor) -> Tensor:
-        """How far each point is from the manifold, relative to its size."""
-
-    def _tangent_error(self, x: Tensor, u: Tensor) -> Tensor:
-        """How far each vector is from the tangent space, relative to its size."""
-        size = self._largest_entry(u).clamp_min(torch.finfo(u.dtype).tiny)
-        return self._largest_entry(u - self.proju(x, u)) / size
-
     def _scatter(self, noise: Tensor) -> Tensor:
         """Turn ambient Gaussian noise into points around the origin."""
         origin = self._origin(noise)
         return self.retr(origin, self.proju(origin, noise))
+
+    def _sign_counts(self, x: Tensor) -> Tensor:
+        """Each point's signature, along the last dimension."""
+        signs = self._canonical_frame(x)[1]
+        return torch.stack([(signs == sign).sum(-1) for sign in (0, -1, 1)], -1)
 
     def _semi_normal_space(self, x: Tensor) -> Tensor:
         if self.frame(x)[1].numel() < math.prod(self.point_shape):
@@ -289,71 +261,20 @@ class SemiRiemannianManifold(geoopt.Manifold):
         """Apply `rule` in place. `grad` is dense, or sparse in its first dimension."""
         raise NotImplementedError(f"{self} has no fused step")
 
-    # Helpers for subclasses.
+    def _no_gradient(self, where: str) -> str:
+        return (
+            f"Df does not exist where the scalar product of {self} is degenerate, as it is "
+            f"{where}; egrad2rgrad gives [Df]⁺, which exists everywhere"
+        )
 
-    def _validate(self, *tensors: Tensor) -> None:
-        """Refuse points or vectors of the wrong type, dtype or shape."""
-        for tensor in tensors:
-            if not isinstance(tensor, Tensor):
-                raise TypeError(f"{self} expects tensors, got {type(tensor).__name__}")
-            self._validate_dtype(tensor.dtype)
-            if tensor.shape[-self.ndim :] != self.point_shape:
-                raise ValueError(self._check_shape(tensor.shape, "a tensor")[1])
-
-    def _validate_dtype(self, dtype: torch.dtype) -> None:
-        if dtype in (torch.float32, torch.float64):
-            return
-        _arguments.floating(str(self), dtype)
-        if self._curved:
-            raise TypeError(
-                f"{dtype} cannot resolve points of {self}: keep these parameters in float32 "
-                "(autocast around the model works)"
-            )
-
-    def _require_one(self, *tensors: Tensor) -> None:
-        self._validate(*tensors)
-        for tensor in tensors:
-            if tensor.dim() != self.ndim:
-                raise ValueError(
-                    f"expected one point or vector of shape {self.point_shape}, "
-                    f"got a batch of shape {tuple(tensor.shape)}"
-                )
-
-    def _largest_entry(self, tensor: Tensor) -> Tensor:
-        return tensor.abs().flatten(-self.ndim).amax(-1)
+    def _no_causal_order(self) -> str:
+        return (
+            f"{self} has no causal order that this library knows. "
+            "Minkowski(1, q) and DeSitter(n) have one"
+        )
 
     def _blank(self, size: tuple[Size, ...], dtype: torch.dtype | None, device: Any) -> Tensor:
         shape = geoopt.utils.size2shape(*size) or self.point_shape
         blank = torch.empty(shape, dtype=dtype, device=device)
         self._validate(blank)
         return blank
-
-    # geoopt's hooks.
-
-    def _check_shape(self, shape: Sequence[int], name: str) -> Verdict:
-        if tuple(shape[-self.ndim :]) == self.point_shape:
-            return True, None
-        ending = ", ".join(map(str, self.point_shape))
-        return False, f"{self} expects the shape (..., {ending}), but {name} has {tuple(shape)}"
-
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 0.0, rtol: float = 0.0
-    ) -> Verdict:
-        self._validate(x)
-        return _judge(x, self._point_error(x.detach()), max(atol, rtol), "the manifold")
-
-    def _check_vector_on_tangent(
-        self, x: Tensor, u: Tensor, *, atol: float = 0.0, rtol: float = 0.0
-    ) -> Verdict:
-        self._validate(x, u)
-        error = self._tangent_error(x.detach(), u.detach())
-        return _judge(u, error, max(atol, rtol), "the tangent space")
-
-
-def _judge(tensor: Tensor, error: Tensor, tolerance: float, target: str) -> Verdict:
-    if not tensor.isfinite().all():
-        return False, "it holds NaN or inf"
-    tolerance = max(tolerance, membership_tolerance(tensor.dtype))
-    if (error <= tolerance).all():
-        return True, None
-    return False, f"it misses {target} by {error.max():.2g} of its size (allowed: {tolerance:.2g})"
