@@ -5,6 +5,20 @@ import torch
 
 import torch_semiriem as sr
 
+
+def ripple(x):
+    return x[0].sinh() / 3 + x[3] - x[1:3].cos().sum() / 2
+
+
+def warped_spacetime(x):
+    squares = torch.stack([-1 - x[1] ** 2 / 2, (x[0] / 2).exp(), 2 + x[0].sin()])
+    return torch.diag(squares) + torch.outer(x.tanh(), x.tanh()) / 4
+
+
+def indefinite_potential(x):
+    return (x[0] ** 2 - 2 * x[1] ** 2 + x[2] ** 2) / 2 + x.sum().sin() / 6
+
+
 MANIFOLDS = [
     sr.Minkowski(2, 3),
     sr.Minkowski(0, 2),
@@ -20,6 +34,29 @@ MANIFOLDS = [
     sr.Hyperbolic(3),
     sr.DeSitter(3),
     sr.AntiDeSitter(3, radius=2.0),
+    sr.Sphere(2, 3),
+    sr.Sphere(1, 1),
+    sr.Sphere(0, 3),
+    sr.Sphere(3, 0),
+    sr.Hyperplane(2, 2, [1, 2, -1, 3], offset=-2),
+    sr.Hyperplane(1, 2, [5, 3, 4], offset=1),
+    sr.Hyperplane(1, 2, [1, 0, 0]),
+    sr.Hypersurface(2, 2, ripple),
+    sr.MetricField(3, warped_spacetime),
+    sr.HessianMetric(3, indefinite_potential),
+    sr.GeneralLinear(2),
+    sr.GeneralLinear(2, metric=(1, 1)),
+    sr.SpecialLinear(3),
+    sr.SpecialLinear(3, metric=(1, 2)),
+    sr.SpecialLinear(2, metric=(1, 1)),
+    sr.Orthogonal(3),
+    sr.Orthogonal(4, metric=(1, 3)),
+    sr.IndefiniteOrthogonal(1, 2),
+    sr.IndefiniteOrthogonal(2, 2, metric=(2, 2)),
+    sr.Symplectic(2),
+    sr.Symplectic(2, metric=(1, 3)),
+    sr.SymmetricPositiveDefinite(2),
+    sr.SymmetricPositiveDefinite(3, metric=(1, 2)),
 ]
 
 every_manifold = pytest.mark.parametrize("manifold", MANIFOLDS, ids=repr)

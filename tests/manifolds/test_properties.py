@@ -175,3 +175,14 @@ def test_degenerate_geometry_is_consistent(manifold):
         assert manifold.causal_type(x, basis[signs < 0][0] + basis[signs > 0][0]) == "null"
     assert len(manifold.degenerate_subspace(x)) == manifold.signature(x)[0]
     assert len(manifold.semi_normal_space(x)) == x.numel() - len(basis)
+
+
+def is_ordered(manifold):
+    return isinstance(manifold, sr.Minkowski | sr.PseudoSphere) and manifold.p == 1
+
+
+@pytest.mark.parametrize("manifold", [m for m in MANIFOLDS if not is_ordered(m)], ids=repr)
+def test_a_space_without_a_causal_order_says_so(manifold):
+    for method in (manifold.time_separation, manifold.precedence):
+        with pytest.raises(ValueError, match="has no causal order"):
+            method(*points(manifold, 2))

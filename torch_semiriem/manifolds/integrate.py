@@ -11,6 +11,8 @@ Rates = Callable[..., Sequence[Tensor]]
 _LEVELS = {torch.float32: 4, torch.float64: 6}
 # Bounds the work on a curve that winds too often; an orbit takes about ten steps a turn.
 _MOST_STEPS = 2000
+# A step under this share of the time gone by means a singularity: steps would shrink for ever.
+_LEAST_SHARE = 1e-6
 
 
 def step_tolerance(dtype: torch.dtype) -> float:
@@ -36,16 +38,15 @@ def integrate(rates: Rates, state: Sequence[Tensor], ndim: int = 1) -> tuple[Ten
     if now.is_meta or now.numel() == 0:
         return now.unbind()
     own = tuple(range(-ndim, 0))
-    # A step this short means a singularity, toward which steps would shrink for ever.
-    shortest = torch.finfo(now.dtype).eps ** 0.75
     left = torch.ones_like(now[0].detach().sum(own, keepdim=True))
-    step = left
+    step, last_fit = left, torch.zeros_like(left)
 
     def slope(stacked: Tensor) -> Tensor:
         return torch.stack(tuple(rates(*stacked.unbind())))
 
     for _ in range(_MOST_STEPS):
         start = slope(now)
+        shortest = (_LEAST_SHARE * (1 - left)).clamp_min(step_tolerance(now.dtype))
         moving = (left > 0) & (step >= shortest) & start.abs().amax((0, *own), True)[0].isfinite()
         if not moving.any():
             break
@@ -57,8 +58,10 @@ def integrate(rates: Rates, state: Sequence[Tensor], ndim: int = 1) -> tuple[Ten
             after = _extrapolate(slope, now, start, taken * accepted, own)[0]
         now = torch.where(accepted, after, now)
         left = left - taken * accepted
-        growth = (0.8 * error ** (-1 / order)).nan_to_num(0).clamp(0.2, 4)
-        step = torch.where(moving, taken * growth, step)
+        fit = taken * (0.8 * error ** (-1 / order)).nan_to_num(0).clamp(0.2, 4)
+        # While steps shrink, expect them to go on shrinking, or every other one is rejected.
+        trend = torch.where(accepted, fit / last_fit, 1).clamp(0.2, 1)
+        step, last_fit = torch.where(moving, fit * trend, step), fit.where(accepted, last_fit)
         if not left.any():
             break
     return torch.where(left > 0, torch.nan, now).unbind()
