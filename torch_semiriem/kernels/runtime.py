@@ -11,8 +11,9 @@ from importlib import resources
 from typing import Any
 
 import numba
+import numpy as np
 import torch
-from numba.core.caching import FunctionCache, NullCache
+from llvmlite import binding
 
 # Several pieces a thread let the others take over from one that is kept waiting for a core.
 _PIECES_PER_THREAD = 4
@@ -21,18 +22,25 @@ _MOST_THREADS = 1024
 
 
 def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """`numba.njit` for a kernel that Python calls: cached on disk, and free of the GIL.
+    """`numba.njit` for a kernel that only Python calls: cached on disk, and free of the GIL.
 
     Use it bare or with numba's options. Division by zero gives inf or NaN, as in torch. A kernel
     may be a closure over plain values (numbers, strings, dtypes), and is then cached for each.
     """
     if function is None:
         return functools.partial(jit, **options)
-    if function.__closure__:
-        # Machine code is linked by name, so two specialisations must not share one.
-        function.__qualname__ += "_" + _digest([c.cell_contents for c in function.__closure__])
-    kernel = numba.njit(**{"nogil": True, "error_model": "numpy", **options})(function)
-    kernel._cache = _DiskCache(function)
+    options = {"nogil": True, "error_model": "numpy", **options}
+    by_dtypes: dict[tuple[np.dtype, ...], Callable[..., Any]] = {}
+
+    @functools.wraps(function)
+    def kernel(*arguments: Any) -> Any:
+        dtypes = tuple([value.dtype for value in arguments if type(value) is np.ndarray])
+        compiled = by_dtypes.get(dtypes)
+        if compiled is None:
+            signature = tuple(map(numba.typeof, arguments))
+            compiled = by_dtypes.setdefault(dtypes, _compiled(function, signature, options))
+        return compiled(*arguments)
+
     return kernel
 
 
@@ -87,36 +95,36 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="torch_semiriem")
 
 
-class _DiskCache(NullCache):
-    """numba's cache with one entry a file, where any failure only means compiling again.
+def _compiled(function: Callable[..., Any], signature: Any, options: dict[str, Any]) -> Any:
+    """Load or compile one specialisation. Trouble with the disk only means compiling again."""
+    named = _named_after_inputs(function, signature)
+    with contextlib.suppress(Exception):
+        cached = numba.njit(cache=True, **options)(named)
+        try:
+            cached.compile(signature)
+        except Exception:
+            # Either it was compiled and could not be saved, or a file is damaged.
+            if not cached.signatures:
+                cached.recompile()
+                cached.compile(signature)
+        return cached
+    return numba.njit(**options)(named)
 
-    numba notices edits to a kernel's own file alone, and processes that add to one index at the
-    same time can mix up its entries. So the file's name depends on all that the code depends on.
+
+def _named_after_inputs(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
+    """A copy of `function` whose name, and so its cache file, depends on all that its code does.
+
+    numba notices edits to a kernel's own file alone, and processes that add different entries to
+    one file at the same time can mix them up.
     """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):
-            return self._entry(signature, context).load_overload(signature, context)
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(Exception):
-            entry = self._entry(signature, compiled.target_context)
-            # This replaces a damaged index, which saving would fail to read.
-            entry.flush()
-            entry.save_overload(signature, compiled)
-
-    def _entry(self, signature: Any, context: Any) -> FunctionCache:
-        original = self._function
-        key = _digest([_sources(), str(signature), context.codegen().magic_tuple()])
-        named = types.FunctionType(
-            original.__code__, original.__globals__, closure=original.__closure__
-        )
-        named.__qualname__ = f"{original.__qualname__}_{key}"
-        return FunctionCache(named)
+    closure = function.__closure__
+    copy = types.FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, closure
+    )
+    values = [cell.cell_contents for cell in closure or ()]
+    key = _digest([_sources(), str(signature), values, binding.get_host_cpu_name()])
+    copy.__qualname__ = f"{function.__qualname__}_{key}"
+    return copy
 
 
 @functools.cache
