@@ -1,13 +1,13 @@
 """Gradients, lengths and geodesics of a quadric, for a block of rows.
 
 The formulas and the names are those of the torch path. A block of points holds `axis` in place of
-the round block, between `to_chart` and `from_chart`.
+the round block, between `to_chart` and the end of `follow`. An argument `ahead` is for `fetch`.
 """
 
 import math
 from typing import Any, NamedTuple
 
-from torch_semiriem.kernels.blocks import Block
+from torch_semiriem.kernels.blocks import Block, fetch
 from torch_semiriem.kernels.lanes import Lanes, bits, everywhere, larger, sqrt, where, zeros
 from torch_semiriem.kernels.runtime import inline
 
@@ -66,7 +66,7 @@ def to_chart(space: Space, x: Block) -> Lanes:
 
 
 @inline
-def raise_gradient(space: Space, x: Block, height: Lanes, g: Block) -> Lanes:
+def raise_gradient(space: Space, x: Block, height: Lanes, g: Block, ahead: int) -> Lanes:
     """Turn a Euclidean gradient into the companion's, and return its squared length."""
     along_axis = dot(x, g, space.round)
     slope = along_axis / height
@@ -76,8 +76,9 @@ def raise_gradient(space: Space, x: Block, height: Lanes, g: Block) -> Lanes:
         square += chained * chained
         outward += x[j] * chained
         g[j] = chained
-    outward /= space.radius
-    stretch = outward / space.radius
+        fetch(ahead, j)
+    outward *= 1 / space.radius
+    stretch = outward * (1 / space.radius)
     for j in range(*space.free):
         g[j] += x[j] * stretch
     climb = stretch * height
@@ -85,11 +86,12 @@ def raise_gradient(space: Space, x: Block, height: Lanes, g: Block) -> Lanes:
         turn = g[j] - x[j] * along_axis
         square += turn * turn
         g[j] = turn + x[j] * climb
+        fetch(ahead, j)
     return square + outward * outward
 
 
 @inline
-def products(space: Space, x: Block, height: Lanes, u: Block, v: Block) -> Any:
+def products(space: Space, x: Block, height: Lanes, u: Block, v: Block, ahead: int) -> Any:
     """The spacelike and the timelike part of <u,u>; then <u,v>, and the rate at which u climbs."""
     u_out, v_out, u_axis, v_axis = zeros(x), zeros(x), zeros(x), zeros(x)
     for j in range(*space.free):
@@ -106,10 +108,12 @@ def products(space: Space, x: Block, height: Lanes, u: Block, v: Block) -> Any:
         across = u[j] - x[j] * u_out
         spacelike += across * across
         product += across * (v[j] - x[j] * v_out)
+        fetch(ahead, j)
     for j in range(*space.round):
         turn = u[j] - x[j] * u_axis
         timelike += turn * turn
         product -= turn * (v[j] - x[j] * v_axis)
+        fetch(ahead, j)
     return spacelike, timelike, product, climb - u_axis
 
 
@@ -132,7 +136,9 @@ def _cosh_and_sinhc(z: Lanes, zero: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def follow(space: Space, x: Block, height: Lanes, u: Block, v: Block) -> Lanes:
+def follow(
+    space: Space, x: Block, height: Lanes, u: Block, v: Block, ahead: tuple[int, int]
+) -> Lanes:
     """`retr_transp` in place, from the chart to ambient coordinates.
 
     Returns:
@@ -142,13 +148,16 @@ def follow(space: Space, x: Block, height: Lanes, u: Block, v: Block) -> Lanes:
     largest = largest_entry(u, space.width)
     if not everywhere(largest <= space.squarable):
         divide(u, larger(largest / space.squarable, 1.0), (0, space.width))
-    spacelike, timelike, product, surplus = products(space, x, height, u, v)
-    share = 1.0 / larger(sqrt(spacelike + timelike) / (space.longest_step * radius), 1.0)
-    z = (spacelike - timelike) * share * share / (radius * radius)
+    spacelike, timelike, product, surplus = products(space, x, height, u, v, ahead[0])
+    share, longest, curvature = zero + 1.0, space.longest_step * radius, 1 / (radius * radius)
+    if not everywhere(spacelike + timelike <= longest * longest):
+        cut = longest / sqrt(spacelike + timelike)
+        share = where(spacelike + timelike <= longest * longest, 1.0, cut)
+    z = (spacelike - timelike) * share * share * curvature
     half_cosh, half_sinhc = _cosh_and_sinhc(z * 0.25, zero)
     versine = half_sinhc * half_sinhc * 0.5
     sinhc, growth = half_cosh * half_sinhc * share, z * versine
-    product /= radius * radius
+    product *= curvature
     along_x, along_u = product * sinhc, product * versine * share * share
 
     reach, outward = zero, zero
@@ -158,12 +167,14 @@ def follow(space: Space, x: Block, height: Lanes, u: Block, v: Block) -> Lanes:
         reach += free * free
         outward += free * carried
         x[j], v[j] = free, carried
+        fetch(ahead[1], j)
     turns = space.round[1] - space.round[0] > 1
     kept = (1.0 + growth) * height + sinhc * surplus
     for j in range(*space.round):
         v[j] += along_x * height * x[j] + along_u * u[j]
         if turns:
             x[j] = kept * x[j] + sinhc * u[j]
+        fetch(ahead[1], j)
     if turns:
         divide(x, sqrt(dot(x, x, space.round)), space.round)
 

@@ -7,8 +7,10 @@ import numpy as np
 from torch_semiriem.kernels import lanes, runtime
 from torch_semiriem.kernels.blocks import (
     Block,
+    Rows,
     Table,
     block_in,
+    following,
     integers_for,
     lane_count,
     load,
@@ -64,8 +66,8 @@ def step(
         count: The number of rows of the gradient.
         rows: The distinct rows of the other tables that those belong to, unless they are the same.
     """
-    # Four blocks of whole rows, two of one column, and room to align them.
-    size = (4 * space.width + 3) * lanes.BYTES // dtype.itemsize
+    # Three blocks of whole rows, two of one column, and room to align them.
+    size = (3 * space.width + 3) * lanes.BYTES // dtype.itemsize
 
     def step_range(start: int, stop: int) -> None:
         _step_rows(start, stop, space, rule, tables, rows, np.empty(size, dtype))
@@ -85,20 +87,22 @@ def _step_rows(
 ) -> None:
     points, gradient, firsts, seconds, peaks = tables
     width = space.width
-    x, g = block_in(scratch, 0), block_in(scratch, width)
-    first, u = block_in(scratch, 2 * width), block_in(scratch, 3 * width)
-    second, peak = block_in(scratch, 4 * width), block_in(scratch, 4 * width + 1)
-    places, rows, zero = integers_for(x), integers_for(x), zeros(x)
+    x, g, first = block_in(scratch, 0), block_in(scratch, width), block_in(scratch, 2 * width)
+    second, peak = block_in(scratch, 3 * width), block_in(scratch, 3 * width + 1)
+    place_numbers, row_numbers, zero = integers_for(x), integers_for(x), zeros(x)
+    own_share, moment_share = (1.0, rule.decay) if rule.nesterov else (0.0, 1.0)
     for block_start in range(start, stop, lane_count(x)):
-        for lane in range(lane_count(x)):
+        for lane in range(2 * lane_count(x)):
             # Spare lanes repeat the last row, and write the same result once more.
-            places[lane] = min(block_start + lane, stop - 1)
-            rows[lane] = touched[places[lane]] if len(touched) else places[lane]
+            place_numbers[lane] = place = min(block_start + lane, stop - 1)
+            row_numbers[lane] = touched[np.uint64(place)] if len(touched) else place
+        places = Rows(place_numbers, block_start + lane_count(x) <= stop)
+        rows = Rows(row_numbers, places.adjacent and len(touched) == 0)
         load(x, points, rows)
         load(g, gradient, places)
         usable = _prepare_gradient(space, rule, x, g)
         height = to_chart(space, x)
-        square = raise_gradient(space, x, height, g)
+        square = raise_gradient(space, x, height, g, following(x, points, rows))
 
         divisor, failure = zero + 1.0, zero
         if seconds.address:
@@ -109,20 +113,22 @@ def _step_rows(
             if peaks.address:
                 load(peak, peaks, rows)
                 peak[0] = mean = larger(peak[0], mean)
-            divisor = sqrt(mean) / rule.root_correction + rule.eps
+            divisor = sqrt(mean) * (1 / rule.root_correction) + rule.eps
         factor = (1.0 if rule.max_step else -rule.rate) / divisor
+        # From here on the gradient's block holds the step.
         if firsts.address:
             load(first, firsts, rows)
             for j in range(width):
                 moment = first[j] * rule.decay + g[j] * rule.gain
-                u[j] = (g[j] + moment * rule.decay if rule.nesterov else moment) * factor
+                g[j] = (g[j] * own_share + moment * moment_share) * factor
                 first[j] = _flushed(space, moment)
         else:
             for j in range(width):
-                u[j], first[j] = g[j] * factor, zero
+                g[j], first[j] = g[j] * factor, zero
         if rule.max_step:
-            _scale_with_cap(space, rule, x, height, u)
-        failure += follow(space, x, height, u, first)
+            _scale_with_cap(space, rule, x, height, g)
+        ahead = following(x, gradient, places), following(x, firsts, rows)
+        failure += follow(space, x, height, g, first, ahead)
 
         accepted = bits(usable) & bits(failure == 0.0)
         store(x, points, rows, accepted)
@@ -162,7 +168,7 @@ def _scale_with_cap(space: Space, rule: Rule, x: Block, height: Lanes, u: Block)
     # Measured at unit size, so that the square does not overflow.
     size = larger(largest_entry(u, space.width), space.tiny)
     divide(u, size, (0, space.width))
-    spacelike, timelike, _, _ = products(space, x, height, u, u)
+    spacelike, timelike, _, _ = products(space, x, height, u, u, 0)
     wanted, allowed = size * -rule.rate, -rule.max_step / sqrt(spacelike + timelike)
     factor = where(wanted < allowed, allowed, wanted)
     for j in range(space.width):
