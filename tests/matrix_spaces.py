@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.linalg
 import torch
 
@@ -90,3 +91,17 @@ def tangent(space, x, size=0.3):
     basis = algebra_basis(space).to(x.dtype)
     weights = size * torch.randn(*x.shape[:-2], len(basis), dtype=x.dtype)
     return translate(space, x, torch.einsum("...k,kij->...ij", weights, basis))
+
+
+def solve(rates, *start):
+    """The matrices at time 1, by SciPy."""
+    shape = (len(start), *start[0].shape)
+    solution = scipy.integrate.solve_ivp(
+        lambda _, flat: np.ravel(rates(*flat.reshape(shape))),
+        (0, 1),
+        torch.stack(start).flatten().numpy(),
+        method="DOP853",
+        rtol=1e-11,
+        atol=1e-12,
+    )
+    return torch.from_numpy(solution.y[:, -1].reshape(shape).copy())

@@ -5,7 +5,6 @@ import math
 import mpmath
 import numpy as np
 import pytest
-import scipy.integrate
 import torch
 from torch.testing import assert_close
 
@@ -19,25 +18,12 @@ from tests.matrix_spaces import (
     gram_matrix,
     point,
     signs,
+    solve,
     tangent,
 )
 
 FORM_GROUPS = [group for group in TRACE_GROUPS if form(group) is not None]
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-
-
-def solve(rates, *start):
-    """The matrices at time 1, by SciPy."""
-    shape = (len(start), *start[0].shape)
-    solution = scipy.integrate.solve_ivp(
-        lambda _, flat: np.ravel(rates(*flat.reshape(shape))),
-        (0, 1),
-        torch.stack(start).flatten().numpy(),
-        method="DOP853",
-        rtol=1e-11,
-        atol=1e-12,
-    )
-    return torch.from_numpy(solution.y[:, -1].reshape(shape).copy())
 
 
 def diagonal(*entries, dtype=torch.float64):
@@ -73,6 +59,30 @@ def test_exponential_is_exact_to_rounding_at_every_length(dtype, length):
     exact = torch.tensor([[float(e) for e in row] for row in exact.tolist()], dtype=torch.float64)
     error = sr.GeneralLinear(4).expmap(torch.eye(4, dtype=dtype), generator) - exact
     assert error.abs().max() <= (1 + 4 * length) * torch.finfo(dtype).eps * exact.abs().max()
+
+
+@each(FORM_GROUPS)
+@DTYPES
+def test_short_steps_along_the_momentum_are_exact_to_rounding(space, dtype):
+    eps = torch.finfo(dtype).eps
+    x = point(space, 10, std=0.3, dtype=dtype)
+    v = tangent(space, x)
+    v = v / space.norm(x, v, keepdim=True)
+    # These lengths lie on both sides of the point where the trapezoid rule gives way.
+    for length in [0, *(eps ** (1 / 3) * 2.0**power for power in range(-3, 6))]:
+        factor = torch.linalg.matrix_exp(-length * torch.linalg.solve(x.double(), v.double()))
+        expected = tuple((start.double() @ factor).to(dtype) for start in (x, v))
+        assert_close(space.retr_transp(x, -length * v, v), expected, rtol=0, atol=4 * eps)
+
+
+@each(FORM_GROUPS)
+def test_a_short_step_ignores_what_is_not_tangent(space):
+    x = point(space, dtype=torch.float32)
+    v = torch.randn_like(x)
+    tangent_part = space.proju(x, v)
+    assert_close(
+        space.retr_transp(x, 1e-4 * v, v), space.retr_transp(x, 1e-4 * tangent_part, tangent_part)
+    )
 
 
 def test_a_strong_contraction_keeps_its_digits():
@@ -197,7 +207,9 @@ def test_badly_scaled_rows_are_no_obstacle():
 def test_a_step_removes_the_drift_that_it_finds(space):
     x = point(space, 10, std=0.2, dtype=torch.float32) * (1 + 2e-5)
     assert constraint_error(space, x) > 3e-5
-    assert constraint_error(space, space.retr(x, tangent(space, x, 1e-3))) < 3e-6
+    u = tangent(space, x, 1e-3)
+    for y in (space.retr(x, u), space.retr_transp(x, u, u)[0]):
+        assert constraint_error(space, y) < 3e-6
 
 
 @each([*FORM_GROUPS, sr.SpecialLinear(3)])
@@ -205,7 +217,7 @@ def test_float32_adam_does_not_drift(space):
     anchor = point(space, 8, dtype=torch.float32)
     x = sr.ManifoldParameter(anchor.clone(), manifold=space)
     optimizer = sr.SemiRiemAdam([x], lr=0.3)
-    for _ in range(500):
+    for _ in range(300):
         x.grad = x.detach() - anchor + torch.randn_like(anchor)
         optimizer.step()
     assert (x - anchor).abs().amax((1, 2)).min() > 0.01

@@ -239,6 +239,21 @@ def test_steps_are_differentiable_twice(space):
 
 
 @each(FAMILIES)
+def test_torch_func_differentiates_a_step_in_either_mode(space):
+    x = point(space)
+    first, second, weights = tangent(space, x), tangent(space, x), torch.randn_like(x)
+
+    def cost(t):
+        y, carried = space.retr_transp(x + t[0] * first.mT, t[1] * first + t[2] * second, first)
+        return (weights * y).sum() + space.inner(y, carried, second)
+
+    # The step starts at zero, and then along the vector that it carries: shortcuts apply to both.
+    for at in (x.new_zeros(3), x.new_tensor([0, 1e-3, 0])):
+        assert_close(torch.func.jacfwd(cost)(at), torch.autograd.functional.jacobian(cost, at))
+    assert_close(torch.func.hessian(cost)(at), torch.autograd.functional.hessian(cost, at))
+
+
+@each(FAMILIES)
 def test_batches_broadcast_and_may_be_empty(space):
     x = point(space)
     u, v = tangent(space, x), tangent(space, x.expand(2, -1, -1))

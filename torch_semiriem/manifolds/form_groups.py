@@ -8,30 +8,84 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds.base import membership_tolerance
-from torch_semiriem.manifolds.functions import axis_signs
-from torch_semiriem.manifolds.matrix_functions import frobenius
-from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric
+from torch_semiriem.manifolds.matrix_functions import (
+    frobenius,
+    known_maximum,
+    surely_at_most,
+    without_autocast,
+)
+from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric, condition_limit, drift_limit
 
 
 class FormGroup(MatrixGroup):
-    """Matrices with `A*A = I` for the adjoint `A* = Ω⁻¹AᵀΩ`; in the Lie algebra `X* = -X`."""
+    """Matrices with `A*A = I` for the adjoint `A* = Ω⁻¹AᵀΩ`; in the Lie algebra `X* = -X`.
+
+    Ω only exchanges rows and changes signs, so `A* = Ω(ΩA)ᵀ` needs no matrix product.
+    """
+
+    # Ωᵀ = Ω⁻¹ is Ω times this.
+    _symmetry = 1
+
+    @without_autocast
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        # Pulling back ends with a factor Ω, which keeps the Frobenius product.
+        vectors = (u,) if v is None else (u, v)
+        self._validate(x, *vectors)
+        lowered = self._form(x).mT
+        models = [lowered @ vector for vector in vectors]
+        return (models[0] * models[-1]).sum((-2, -1), keepdim=keepdim)
 
     @abc.abstractmethod
-    def _adjoint(self, matrix: Tensor) -> Tensor:
-        """`Ω⁻¹ matrixᵀ Ω`."""
+    def _form(self, matrix: Tensor) -> Tensor:
+        """`Ω matrix`."""
 
     @abc.abstractmethod
     def _compact_factor(self, matrix: Tensor) -> Tensor:
         """The orthogonal group element nearest to a matrix that commutes with Ω."""
 
-    def _inverse(self, x: Tensor) -> Tensor:
-        return self._adjoint(x)
+    def _adjoint(self, matrix: Tensor) -> Tensor:
+        return self._form(self._form(matrix).mT)
+
+    def _divide(self, x: Tensor, matrix: Tensor) -> Tensor:
+        return self._form(self._form(x).mT @ matrix)
 
     def _project(self, matrix: Tensor) -> Tensor:
-        return (matrix - self._adjoint(matrix)).mul_(0.5)
+        return self._project_after_form(self._form(matrix), self._symmetry)
+
+    def _generator(self, x: Tensor, u: Tensor) -> Tensor:
+        self._validate(x, u)
+        return self._project_after_form(self._form(x).mT @ u, 1)
+
+    def _project_after_form(self, matrix: Tensor, sign: int) -> Tensor:
+        """The projection of `sign Ω matrix` on the Lie algebra."""
+        return self._form(matrix.sub(matrix.mT, alpha=self._symmetry).mul_(sign / 2))
+
+    def _step_along(self, x: Tensor, u: Tensor, v: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        # Most of an optimizer's steps are so short that the trapezoid rule is exact: it errs by
+        # uX²/12. It needs half as many products, since YX = -v*u takes no pulling back.
+        budget = 6 * torch.finfo(x.dtype).eps
+        length = known_maximum(frobenius(u))
+        # The norm of X² is at least that of X squared over √n, unless X is far from normal.
+        if length is not None and length * length * length <= budget * self._size**0.5:
+            bend = self._divide(v, u)
+            if surely_at_most(frobenius(bend).mul_(share).abs_(), budget / (length or 1)):
+                carried = v - x.add(u, alpha=0.5) @ bend
+                y = x.add(torch.addcmul(u, share, carried), alpha=0.5)
+                # Drift, or a vector that is not tangent, is left to the general rule.
+                if self._is_surely_exact(y):
+                    return y, carried
+        return super()._step_along(x, u, v, share)
+
+    def _is_surely_exact(self, x: Tensor) -> bool:
+        error, condition = self._inspect(x)
+        return surely_at_most(error, drift_limit(x.dtype)) and surely_at_most(
+            condition, condition_limit(x.dtype)
+        )
 
     def _residual(self, x: Tensor) -> Tensor:
-        residual = self._adjoint(x) @ x
+        residual = self._divide(x, x)
         residual.diagonal(dim1=-2, dim2=-1).sub_(1)
         return residual
 
@@ -94,8 +148,8 @@ class Orthogonal(FormGroup):
         # An orthogonal x keeps the Frobenius product, which saves pulling the vectors back.
         return (torch.broadcast_tensors(u, x)[0] * v).sum((-2, -1), keepdim=keepdim)
 
-    def _adjoint(self, matrix: Tensor) -> Tensor:
-        return matrix.mT
+    def _form(self, matrix: Tensor) -> Tensor:
+        return matrix
 
     def _compact_factor(self, matrix: Tensor) -> Tensor:
         return _polar_factor(matrix)
@@ -124,8 +178,9 @@ class IndefiniteOrthogonal(FormGroup):
     def extra_repr(self) -> str:
         return f"{self.p}, {self.q}, metric={self.metric!r}"
 
-    def _adjoint(self, matrix: Tensor) -> Tensor:
-        return _negate_corners(matrix, self.p).mT
+    def _form(self, matrix: Tensor) -> Tensor:
+        timelike, spacelike = matrix.tensor_split([self.p], -2)
+        return torch.cat([-timelike, spacelike], -2)
 
     def _compact_factor(self, matrix: Tensor) -> Tensor:
         compact = torch.zeros_like(matrix)
@@ -145,6 +200,8 @@ class Symplectic(FormGroup):
         metric: `"trace"` for `tr(XY)`, or `(p, q)` with p + q = 2n for the paper's `tr(XᵀJY)`.
     """
 
+    _symmetry = -1
+
     def __init__(self, n: int, metric: Metric = "trace") -> None:
         super().__init__(2 * _arguments.integer("n", n, at_least=1), metric)
         self.n = self._size // 2
@@ -152,8 +209,9 @@ class Symplectic(FormGroup):
     def extra_repr(self) -> str:
         return f"{self.n}, metric={self.metric!r}"
 
-    def _adjoint(self, matrix: Tensor) -> Tensor:
-        return _negate_corners(matrix, self.n).roll((self.n, self.n), (-2, -1)).mT
+    def _form(self, matrix: Tensor) -> Tensor:
+        upper, lower = matrix.chunk(2, -2)
+        return torch.cat([lower, -upper], -2)
 
     def _compact_factor(self, matrix: Tensor) -> Tensor:
         # Commuting with Ω is being complex linear, and the orthogonal elements form U(n).
@@ -166,12 +224,6 @@ class Symplectic(FormGroup):
 
     def _axes_signature(self, p: int, q: int) -> tuple[int, int, int]:
         return p * q, math.comb(p + 1, 2), math.comb(q + 1, 2)
-
-
-def _negate_corners(matrix: Tensor, split: int) -> Tensor:
-    """Change the sign of the two off-diagonal blocks."""
-    signs = axis_signs(split, matrix.shape[-1] - split, matrix)
-    return matrix * torch.outer(signs, signs)
 
 
 def _polar_factor(matrix: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch_semiriem import _arguments
 from torch_semiriem.manifolds.base import membership_tolerance
 from torch_semiriem.manifolds.functions import axis_signs
 from torch_semiriem.manifolds.integrate import integrate
-from torch_semiriem.manifolds.matrix_functions import frobenius, identity_like, inverse
+from torch_semiriem.manifolds.matrix_functions import divide, frobenius, identity_like
 from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric
 
 
@@ -23,13 +23,13 @@ class LinearGroup(MatrixGroup):
     def extra_repr(self) -> str:
         return f"{self.n}, metric={self.metric!r}"
 
-    def _inverse(self, x: Tensor) -> Tensor:
-        return inverse(x)
+    def _divide(self, x: Tensor, matrix: Tensor) -> Tensor:
+        return divide(x, matrix)
 
     def _condition(self, x: Tensor) -> Tensor:
         """How much `x⁻¹` amplifies the rounding of `x`. Scaling rows is harmless, and ignored."""
         rows = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-        return frobenius(inverse(x / rows))[..., 0, 0] / self.n**0.5
+        return frobenius(divide(x / rows, identity_like(x).expand_as(x)))[..., 0, 0] / self.n**0.5
 
 
 class GeneralLinear(LinearGroup):

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -25,19 +26,32 @@ def without_autocast(method: Method) -> Method:
     return cast(Method, wrapped)
 
 
+def is_differentiated(*tensors: Tensor) -> bool:
+    """Whether derivatives flow through any of them, backward or forward."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return True
+    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
+def is_readable(values: Tensor) -> bool:
+    """Whether the host may look at values without waiting for a device or breaking a graph."""
+    return values.is_cpu and not torch.compiler.is_compiling()
+
+
 def known_maximum(values: Tensor) -> float | None:
     """The largest value, to skip needless work; None where the host cannot read it for free."""
-    if not values.is_cpu or torch.compiler.is_compiling():
+    if not is_readable(values):
         return None
     try:
-        return float(values.detach().max()) if values.numel() else 0.0
+        return float(values.max()) if values.numel() else 0.0
     except RuntimeError:  # torch.func.vmap hides values.
         return None
 
 
-def surely_none(flags: Tensor) -> bool:
-    """Whether the host can see for free that no flag is set."""
-    return known_maximum(flags) == 0
+def surely_at_most(values: Tensor, limit: float) -> bool:
+    """Whether the host can see for free that no value is NaN or above `limit`."""
+    largest = known_maximum(values)
+    return largest is not None and largest <= limit
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -52,6 +66,14 @@ def frobenius(matrix: Tensor) -> Tensor:
 def inverse(matrix: Tensor) -> Tensor:
     """The inverse, which is not finite for a singular matrix. It never raises."""
     return torch.linalg.inv_ex(matrix).inverse
+
+
+def divide(divisor: Tensor, matrix: Tensor) -> Tensor:
+    """`divisor⁻¹ matrix`, which is not finite for a singular divisor. It never raises."""
+    if divisor.shape != matrix.shape:
+        return inverse(divisor) @ matrix
+    # LAPACK works on columns, so the transposed system is the one that needs no rearranging.
+    return torch.linalg.solve_ex(divisor.mT, matrix.mT, left=False).result.mT
 
 
 def exponential(generator: Tensor) -> Callable[[Tensor], Tensor]:
@@ -69,7 +91,7 @@ def exponential(generator: Tensor) -> Callable[[Tensor], Tensor]:
     if longest is not None and longest <= 1:
         size = known_maximum(frobenius(generator)) or 0.0
         # Derivatives need more terms than values do.
-        bounds = (1.0, 1.0) if generator.requires_grad else (min(size, 1.0), longest)
+        bounds = (1.0, 1.0) if is_differentiated(generator) else (min(size, 1.0), longest)
         change = _taylor_change(generator, square, _degree(*bounds, eps))
         return lambda m: m + m @ change
 

@@ -10,7 +10,9 @@ from torch_semiriem.manifolds.matrix_functions import (
     exponential,
     frobenius,
     identity_like,
-    surely_none,
+    is_differentiated,
+    is_readable,
+    surely_at_most,
     without_autocast,
 )
 from torch_semiriem.manifolds.matrix_logarithm import logarithm
@@ -32,6 +34,11 @@ _PARALLEL_ROUNDINGS = 8
 def condition_limit(dtype: torch.dtype) -> float:
     """The condition number at which rounding `AX` leaves only eight bits of `X`."""
     return 2**-8 / torch.finfo(dtype).eps
+
+
+def drift_limit(dtype: torch.dtype) -> float:
+    """The relative constraint error above which a point is repaired."""
+    return _DRIFT_ROUNDINGS * torch.finfo(dtype).eps
 
 
 class MatrixGroup(MatrixSpace):
@@ -61,19 +68,16 @@ class MatrixGroup(MatrixSpace):
     @without_autocast
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """`A exp(X)` for `u = AX`, without drift; NaN where the dtype cannot resolve that."""
-        return self._step(x, self._project(*self._pull_back(x, u)))
+        return self._step(x, self._generator(x, u))
 
     @without_autocast
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`expmap(x, u)`, and `v = AY` carried there in parallel: `A exp(X/2) Y exp(X/2)`."""
         self._validate(x, u, v)
-        if (share := _share_of(v, u)) is None:
-            generator, carried = map(self._project, self._pull_back(x, u, v))
-            return self._step(x, generator), self._carry(x, generator, carried)
-        # Momentum is usually a multiple of the step. Then Y commutes with X and stays as it is.
-        carried = self._project(*self._pull_back(x, v))
-        y = self._step(x, share * carried)
-        return y, y @ carried
+        if not is_differentiated(x, u, v) and (share := _share_of(v, u)) is not None:
+            return self._step_along(x, u, v, share)
+        generator, carried = self._generator(x, u), self._generator(x, v)
+        return self._step(x, generator), self._carry(x, generator, carried)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """The same as `expmap_transp`."""
@@ -95,7 +99,7 @@ class MatrixGroup(MatrixSpace):
         Raises:
             ValueError: If no geodesic is found.
         """
-        return self._carry(x, self._logarithm(x, y), self._project(*self._pull_back(x, v)))
+        return self._carry(x, self._logarithm(x, y), self._generator(x, v))
 
     @without_autocast
     def projx(self, x: Tensor) -> Tensor:
@@ -109,7 +113,8 @@ class MatrixGroup(MatrixSpace):
         if x.is_meta:
             return points
         error, condition = self._inspect(x.detach())
-        stray = ~(_is_exact(error) & (condition <= _CONDITION_SLACK * condition_limit(x.dtype)))
+        in_range = condition <= _CONDITION_SLACK * condition_limit(x.dtype)
+        stray = ~((error <= drift_limit(x.dtype)) & in_range)
         if stray.any():
             points[stray] = self._settle(self._nearby_element(x[stray]))
         if not points.isfinite().all():
@@ -127,7 +132,7 @@ class MatrixGroup(MatrixSpace):
             ValueError: If no such curve exists, or it ends before `t`, saying why.
         """
         self._require_finite(x=x, u=u)
-        velocity = t * self._project(*self._pull_back(x, u))
+        velocity = t * self._generator(x, u)
         end = self._step(x, velocity) if self._axes is None else self._embedded_end(x, velocity)
         if not end.isfinite().all():
             raise ValueError(
@@ -139,8 +144,8 @@ class MatrixGroup(MatrixSpace):
     # What a subclass supplies.
 
     @abc.abstractmethod
-    def _inverse(self, x: Tensor) -> Tensor:
-        """The inverse of a group element."""
+    def _divide(self, x: Tensor, matrix: Tensor) -> Tensor:
+        """`x⁻¹ matrix` for a group element `x`."""
 
     @abc.abstractmethod
     def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -162,8 +167,11 @@ class MatrixGroup(MatrixSpace):
 
     def _pull_back(self, x: Tensor, *vectors: Tensor) -> list[Tensor]:
         self._validate(x, *vectors)
-        inverse = self._inverse(x)
-        return [inverse @ vector for vector in vectors]
+        return [self._divide(x, vector) for vector in vectors]
+
+    def _generator(self, x: Tensor, u: Tensor) -> Tensor:
+        """`X` in the Lie algebra for `u = AX`."""
+        return self._project(*self._pull_back(x, u))
 
     def _pull_back_gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
         self._validate(x, egrad)
@@ -178,6 +186,12 @@ class MatrixGroup(MatrixSpace):
     def _step(self, x: Tensor, generator: Tensor) -> Tensor:
         return self._settle(exponential(generator)(x))
 
+    def _step_along(self, x: Tensor, u: Tensor, v: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        """`expmap_transp` for `u = share v`, as momentum usually is. Then `Y` stays as it is."""
+        carried = self._generator(x, v)
+        y = self._step(x, share * carried)
+        return y, y @ carried
+
     def _carry(self, x: Tensor, generator: Tensor, carried: Tensor) -> Tensor:
         half_step = exponential(generator / 2)
         return half_step(half_step(x) @ carried)
@@ -185,17 +199,18 @@ class MatrixGroup(MatrixSpace):
     def _settle(self, y: Tensor) -> Tensor:
         """`y` without its drift; NaN where it is beyond repair or out of the dtype's range."""
         # Derivatives must not depend on whether a point happens to need a repair.
-        for _ in range(_REPAIRS if y.requires_grad else 0):
+        for _ in range(_REPAIRS if is_differentiated(y) else 0):
             y = self._repair(y)
         error, condition = self._inspect(y.detach())
         for _ in range(_REPAIRS):
-            drifted = ~_is_exact(error)
-            if surely_none(drifted):
+            if surely_at_most(error, drift_limit(y.dtype)):
+                if surely_at_most(condition, condition_limit(y.dtype)):
+                    return y
                 break
-            y = torch.where(drifted[..., None, None], self._repair(y), y)
+            y = torch.where((error <= drift_limit(y.dtype))[..., None, None], y, self._repair(y))
             error, condition = self._inspect(y.detach())
-        lost = ~((error <= membership_tolerance(y.dtype)) & (condition <= condition_limit(y.dtype)))
-        return y if surely_none(lost) else torch.where(lost[..., None, None], torch.nan, y)
+        kept = (error <= membership_tolerance(y.dtype)) & (condition <= condition_limit(y.dtype))
+        return torch.where(kept[..., None, None], y, torch.nan)
 
     def _logarithm(self, x: Tensor, y: Tensor) -> Tensor:
         """`X` in the Lie algebra with `x exp(X) = y`."""
@@ -232,17 +247,14 @@ class MatrixGroup(MatrixSpace):
         )
 
 
-def _is_exact(error: Tensor) -> Tensor:
-    return error <= _DRIFT_ROUNDINGS * torch.finfo(error.dtype).eps
-
-
 def _share_of(v: Tensor, u: Tensor) -> Tensor | None:
     """`c` with `u = c v` for each point, if the host can see for free that there is one."""
-    if u.shape != v.shape or u.requires_grad or v.requires_grad:
+    if u.shape != v.shape or not is_readable(u):
         return None
     info = torch.finfo(u.dtype)
-    square = (v * v).sum((-2, -1), keepdim=True)
-    share = (u * v).sum((-2, -1), keepdim=True) / square.clamp_min(info.tiny)
-    gap, length = frobenius(torch.addcmul(u, share, v, value=-1)), frobenius(u)
-    parallel = (gap <= _PARALLEL_ROUNDINGS * info.eps * length) & length.isfinite()
-    return share if surely_none(~parallel) else None
+    # A sum keeps digits that a norm loses on a large matrix.
+    square = (v * v).sum((-2, -1), keepdim=True).clamp_min_(info.tiny)
+    share = (u * v).sum((-2, -1), keepdim=True).div_(square)
+    gap = frobenius(torch.addcmul(u, share, v, value=-1))
+    excess = gap.sub_(frobenius(u), alpha=_PARALLEL_ROUNDINGS * info.eps)
+    return share if surely_at_most(excess, 0) else None
