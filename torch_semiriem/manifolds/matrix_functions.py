@@ -54,6 +54,11 @@ def surely_at_most(values: Tensor, limit: float) -> bool:
     return largest is not None and largest <= limit
 
 
+def surely_none(flags: Tensor) -> bool:
+    """Whether the host can see for free that no flag is set."""
+    return surely_at_most(flags, 0)
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
