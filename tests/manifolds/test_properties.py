@@ -1,6 +1,7 @@
 """The one property suite: what holds on every manifold of the catalogue."""
 
 import copy
+import functools
 import pickle
 
 import pytest
@@ -186,3 +187,37 @@ def test_a_space_without_a_causal_order_says_so(manifold):
     for method in (manifold.time_separation, manifold.precedence):
         with pytest.raises(ValueError, match="has no causal order"):
             method(*points(manifold, 2))
+
+
+@every_manifold
+@both_dtypes
+def test_any_learning_rate_leaves_finite_points_on_the_manifold(manifold, dtype):
+    sizes = torch.tensor([1e-7, 1e-6, 1e-5, 1e-3, 1, 1e20], dtype=dtype)
+    for make in (functools.partial(sr.SemiRiemSGD, momentum=0.9), sr.SemiRiemAdam):
+        x = sr.ManifoldParameter(points(manifold, 6, dtype=dtype), manifold=manifold)
+        optimizer = make([x], lr=1e6, fused=False)
+        for _ in range(3):
+            x.grad = torch.randn_like(x) * sizes.reshape(-1, *[1] * manifold.ndim)
+            optimizer.step()
+            manifold.assert_check_point_on_manifold(x)
+        assert all(torch.as_tensor(value).isfinite().all() for value in optimizer.state[x].values())
+
+
+@every_manifold
+def test_first_order_methods_work_under_torch_func(manifold):
+    x = points(manifold, 2)
+    u = tangents(manifold, x)
+    for name in FIRST_ORDER:
+        method = functools.partial(call, manifold, name)
+        torch.testing.assert_close(torch.func.vmap(method)(x, u), method(x, u), msg=name)
+
+    def height(t):
+        y = manifold.retr(x[0], t * u[0])
+        return (y * u[1]).sum() + manifold.inner(y, manifold.egrad2rgrad(y, u[1]))
+
+    t, h = torch.tensor(1.0, dtype=x.dtype), 1e-2
+    behind, here, ahead = (height(t + shift) for shift in (-h, 0, h))
+    size = {"rtol": 1e-3, "atol": 1e-6 * float(u.square().sum())}
+    torch.testing.assert_close(torch.func.grad(height)(t), (ahead - behind) / (2 * h), **size)
+    bending = (ahead - 2 * here + behind) / h**2
+    torch.testing.assert_close(torch.func.hessian(height)(t), bending, **size)
