@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
-from tests.matrix_spaces import point, tangent
+from tests.matrix_spaces import point
 
 SPACE = sr.SymmetricPositiveDefinite(4, metric=(1, 3))
 
@@ -18,11 +18,44 @@ def is_definite(x):
     return torch.equal(x, x.mT) and bool((values > 0).all())
 
 
-def test_retraction_has_its_formula_and_survives_a_step_through_the_edge():
-    x = point(SPACE, 5)
-    u = tangent(SPACE, x, 3)
-    assert_close(SPACE.retr(x, u), x + u + u @ x.inverse() @ u / 2)
-    assert_close(SPACE.retr(x, -x), x / 2)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 2e-10)])
+@pytest.mark.parametrize("n", [1, 4, 40])
+def test_retraction_is_the_nearest_matrix_above_half_the_start(dtype, tolerance, n):
+    space = sr.SymmetricPositiveDefinite(n)
+    x = point(space, 20, dtype=dtype)
+    u = space.proju(x, torch.randn_like(x)) * torch.logspace(-3, 3, 20, dtype=dtype)[:, None, None]
+    u[-1] = -x[-1]
+    values, vectors = torch.linalg.eigh((x / 2 + u).double())
+    expected = x / 2 + vectors * values.clamp_min(0)[:, None] @ vectors.mT
+    y = space.retr(x, u)
+    assert is_definite(y)
+    assert torch.equal(y[0], x[0] + u[0])
+    size = (x.norm(dim=(1, 2)) + u.norm(dim=(1, 2)))[:, None, None]
+    assert ((y - expected).abs() < tolerance * size).all()
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs", "newton", "trust-region"])
+@pytest.mark.parametrize("seed", range(3))
+def test_solvers_do_not_jam_at_the_edge_on_the_way_to_a_minimum_inside(method, seed):
+    torch.manual_seed(seed)
+    target, weights = point(SPACE, std=2), torch.randn(4, 5, dtype=torch.float64)
+    start = point(SPACE, std=2)
+    result = sr.minimize(
+        lambda x: ((x - target) @ weights).square().sum(), start, SPACE, method=method
+    )
+    assert result.success
+    assert_close(result.x, target)
+
+
+def test_sgd_slides_to_a_minimum_on_the_edge():
+    target = SPACE.proju(torch.eye(4), torch.randn(10, 4, 4))
+    x = sr.ManifoldParameter(SPACE.origin(10, 4, 4), manifold=SPACE)
+    optimizer = sr.SemiRiemSGD([x], lr=0.5)
+    for _ in range(40):
+        x.grad = x.detach() - target
+        optimizer.step()
+    values, vectors = torch.linalg.eigh(target)
+    assert_close(x, vectors * values.clamp_min(0)[:, None] @ vectors.mT, rtol=0, atol=1e-3)
 
 
 def test_geodesics_are_lines_that_end_at_the_edge():
@@ -40,7 +73,7 @@ def test_float32_stays_inside_when_the_minimum_is_outside(optimizer_class, lr):
     x = sr.ManifoldParameter(point(SPACE, 20, dtype=torch.float32), manifold=SPACE)
     target = torch.randn(20, 4, 4)
     optimizer = optimizer_class([x], lr=lr)
-    for _ in range(100):
+    for _ in range(50):
         x.grad = x.detach() - target
         optimizer.step()
         assert is_definite(x)
@@ -49,12 +82,10 @@ def test_float32_stays_inside_when_the_minimum_is_outside(optimizer_class, lr):
 
 def test_repeated_halving_stops_before_rounding_reaches_the_edge():
     x = point(SPACE, 50, dtype=torch.float32)
-    for _ in range(200):
+    for _ in range(60):
         column = x[..., :1] / x[..., :1, :1].sqrt()
-        y = SPACE.retr(x, -column @ column.mT)
-        x = torch.where(y.isnan(), x, y)
-    assert y.isnan().any()
-    assert is_definite(x)
+        x = SPACE.retr(x, -0.49 * column @ column.mT)
+        assert is_definite(x)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

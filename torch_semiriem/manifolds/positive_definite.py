@@ -6,7 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds.matrix_functions import exponential, identity_like, without_autocast
+from torch_semiriem.manifolds.matrix_functions import (
+    exponential,
+    frobenius,
+    identity_like,
+    surely_none,
+    without_autocast,
+)
 from torch_semiriem.manifolds.matrix_space import MatrixSpace, metric_signature
 
 # Cholesky's factorisation errs by about n roundings of the diagonal, so a matrix that it accepts
@@ -40,14 +46,22 @@ class SymmetricPositiveDefinite(MatrixSpace):
 
     @without_autocast
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        """`X + U + ½UX⁻¹U`, which is at least `X/2`; NaN where the dtype cannot resolve it."""
-        u = self.proju(x, u)
-        factor, failure = torch.linalg.cholesky_ex(x)
-        whitened = torch.linalg.solve_triangular(factor, u, upper=False)
-        y = self._project(x + (u + whitened.mT @ whitened / 2))
+        """`X + U` if that is at least `X/2`, else the nearest matrix that is; NaN on overflow.
+
+        So a step that would leave the cone slides along its edge. One that only shortened or
+        curved back would let solvers jam there, even with the minimum well inside.
+        """
+        y = self._project(x + self.proju(x, u))
+        half = self._project(x) / 2
         # A member that lies between the two margins must still be able to stand still.
-        resting = (failure == 0) & (y == x).all((-2, -1))
-        return _or_nan(y, (failure == 0) & _is_inside(y, _STEP_MARGIN) | resting)
+        inside = _is_inside(y, _STEP_MARGIN) | (y == x).all((-2, -1))
+        straight = inside & _is_inside(y - half, 0)
+        if surely_none(~straight):
+            return y
+        slid = self._project(half + _positive_part(y - half, frobenius(x)))
+        return torch.where(
+            straight[..., None, None], y, _or_nan(slid, _is_inside(slid, _STEP_MARGIN))
+        )
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """`X + U`; NaN where that line has left the cone."""
@@ -137,6 +151,23 @@ def _is_inside(x: Tensor, margin: int) -> Tensor:
     loss = margin * (x.shape[-1] * info.eps * diagonal + info.tiny / info.eps)
     definite = torch.linalg.cholesky_ex(x - torch.diag_embed(loss)).info == 0
     return definite & x.abs().amax((-2, -1)).isfinite()
+
+
+def _positive_part(matrix: Tensor, least_size: Tensor) -> Tensor:
+    """`(M + |M|)/2`, raised to a margin that is resolved beside `M` and beside `least_size`.
+
+    Heron's iteration for `|M|` stays above it, and halves its excess each round at worst. Unlike
+    an eigendecomposition it never waits for a device, and has derivatives at equal eigenvalues.
+    """
+    eps, size = torch.finfo(matrix.dtype).eps, frobenius(matrix).maximum(least_size)
+    margin = max(eps ** (2 / 3), 2 * _STEP_MARGIN * matrix.shape[-1] * eps)
+    unit, identity = matrix / size, identity_like(matrix)
+    absolute = identity
+    for _ in range(math.ceil(-math.log2(margin))):
+        factor = torch.linalg.cholesky_ex(absolute).L
+        whitened = torch.linalg.solve_triangular(factor, unit, upper=False)
+        absolute = (absolute + whitened.mT @ whitened) / 2
+    return size * ((unit + absolute) / 2 + margin * identity)
 
 
 def _or_nan(points: Tensor, valid: Tensor) -> Tensor:
