@@ -1,16 +1,22 @@
 """The torch path of a first-order step, for any manifold on any device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
+from torch_semiriem.manifolds.space_form import SpaceForm
 from torch_semiriem.manifolds.step_rule import Moments, StepRule, gradient_limit
 from torch_semiriem.optim import geometry
 
 Gradient = Callable[[geoopt.Manifold, Tensor, Tensor], Tensor]
+# Below this many entries a step costs what its calls cost, whatever the layout.
+_LARGE = 1 << 14
+# Rows up to this width are too short for torch's vector loops, which then run along columns.
+_NARROW = 24
 
 
 def apply_rule(
@@ -37,19 +43,46 @@ def apply_rule(
         gradient: Turns a Euclidean gradient into a tangent one.
         checked: `grad` is known to be finite, and the host may look at values to save work.
     """
-    if not grad.is_sparse:
-        results = _stepped(manifold, rule, x, grad, moments, gradient, checked)
-        for target, result in zip((x, *moments), results, strict=True):
+    if grad.is_sparse:
+        grad = grad.coalesce()
+        rows, tables = grad.indices()[0], (x, *moments)
+        points, touched = x[rows], Moments(*(None if m is None else m[rows] for m in moments))
+        apply_rule(
+            manifold, rule, points, grad.values(), touched, gradient=gradient, checked=checked
+        )
+        for table, result in zip(tables, (points, *touched), strict=True):
+            if table is not None and result is not None:
+                table[rows] = result
+        return
+    pieces: Iterable[Sequence[Any]] = [(x, grad, *moments)]
+    is_cut = gradient is geometry.gradient and _gains_from_chunks(manifold, x)
+    if is_cut:
+        pieces = _chunks(manifold, x, grad, moments)
+    by_columns = is_cut and x.shape[-1] <= _NARROW
+    for piece in pieces:
+        points, pull, *old = map(_by_columns, piece) if by_columns else piece
+        results = _stepped(manifold, rule, points, pull, Moments(*old), gradient, checked)
+        for target, result in zip((piece[0], *piece[2:]), results, strict=True):
             if target is not None and result is not None:
                 target.copy_(result)
-        return
-    grad = grad.coalesce()
-    rows = grad.indices()[0]
-    touched = Moments(*(None if moment is None else moment[rows] for moment in moments))
-    results = _stepped(manifold, rule, x[rows], grad.values(), touched, gradient, checked)
-    for target, result in zip((x, *moments), results, strict=True):
-        if target is not None and result is not None:
-            target[rows] = result
+
+
+def _gains_from_chunks(manifold: geoopt.Manifold, x: Tensor) -> bool:
+    """On the CPU, temporaries that fit the cache make a table's step faster as well as smaller."""
+    is_table = x.dim() > 1 and not torch.compiler.is_compiling() and x.numel() >= _LARGE
+    return is_table and x.is_cpu and isinstance(manifold, SpaceForm)
+
+
+def _chunks(
+    manifold: geoopt.Manifold, x: Tensor, grad: Tensor, moments: Moments
+) -> Iterable[Sequence[Any]]:
+    lengths = [len(chunk) for chunk in geometry.chunks(manifold, x)]
+    parts = [[None] * len(lengths) if t is None else t.split(lengths) for t in (x, grad, *moments)]
+    return zip(*parts, strict=True)
+
+
+def _by_columns(tensor: Tensor | None) -> Any:
+    return None if tensor is None else tensor.movedim(-1, 0).contiguous().movedim(0, -1)
 
 
 def _stepped(
