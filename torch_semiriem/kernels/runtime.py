@@ -21,6 +21,11 @@ _PIECES_PER_THREAD = 4
 _MOST_THREADS = 1024
 
 
+def is_enabled() -> bool:
+    """False under `NUMBA_DISABLE_JIT`, since the kernels cannot run as plain Python."""
+    return not numba.config.DISABLE_JIT
+
+
 def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     """`numba.njit` for a kernel that only Python calls: cached on disk, and free of the GIL.
 
@@ -65,10 +70,10 @@ def run_rows(kernel: Callable[..., object], rows: int, *arguments: Any, grain: i
         grain: The fewest rows that repay waking a thread: about 0.1 ms of work.
     """
     threads = torch.get_num_threads()
-    count = min(rows // max(grain, 1), threads * _PIECES_PER_THREAD)
-    if threads == 1 or count < 2:
+    if threads == 1 or rows < 2 * max(grain, 1):
         kernel(0, rows, *arguments)
         return
+    count = min(rows // max(grain, 1), threads * _PIECES_PER_THREAD)
     # The GIL hands each item of a list's iterator to just one thread.
     pieces = iter([(rows * i // count, rows * (i + 1) // count) for i in range(count)])
 

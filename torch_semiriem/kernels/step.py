@@ -1,6 +1,6 @@
 """One step of SGD or Adam on a quadric, for one block of rows after another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,43 +49,46 @@ class Rule(NamedTuple):
 
 
 def step(
-    space: Space,
-    rule: Rule,
-    tables: tuple[Table, ...],
+    space: tuple[Any, ...],
+    rule: tuple[float, ...],
+    tables: tuple[tuple[int, ...], ...],
     dtype: np.dtype,
     count: int,
     rows: np.ndarray = _EVERY_ROW,
 ) -> None:
-    """Step points in place.
+    """Step points in place. Records come as plain tuples, which numba takes in far sooner.
 
     Args:
-        space: The quadric.
-        rule: The step.
-        tables: The points, the gradient, and the first moment, the second and its peak.
+        space: A `Space`.
+        rule: A `Rule`.
+        tables: A `Table` each for the points, the gradient and the three moments.
         dtype: That of all tables.
         count: The number of rows of the gradient.
         rows: The distinct rows of the other tables that those belong to, unless they are the same.
     """
     # Three blocks of whole rows, two of one column, and room to align them.
-    size = (3 * space.width + 3) * lanes.BYTES // dtype.itemsize
+    width = tables[0][-1]
+    size = (3 * width + 3) * lanes.BYTES // dtype.itemsize
 
     def step_range(start: int, stop: int) -> None:
         _step_rows(start, stop, space, rule, tables, rows, np.empty(size, dtype))
 
-    runtime.run_rows(step_range, count, grain=_GRAIN // space.width)
+    runtime.run_rows(step_range, count, grain=_GRAIN // width)
 
 
 @jit
 def _step_rows(
     start: int,
     stop: int,
-    space: Space,
-    rule: Rule,
-    tables: tuple[Table, ...],
+    space_fields: Any,
+    rule_fields: Any,
+    tables: Any,
     touched: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    points, gradient, firsts, seconds, peaks = tables
+    space, rule = Space(*space_fields), Rule(*rule_fields)
+    points, gradient, firsts = Table(*tables[0]), Table(*tables[1]), Table(*tables[2])
+    seconds, peaks = Table(*tables[3]), Table(*tables[4])
     width = space.width
     x, g, first = block_in(scratch, 0), block_in(scratch, width), block_in(scratch, 2 * width)
     second, peak = block_in(scratch, 3 * width), block_in(scratch, 3 * width + 1)

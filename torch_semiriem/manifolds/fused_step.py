@@ -1,6 +1,11 @@
-"""The quadrics' fused step: when it applies, and how tensors are handed to its kernel."""
+"""The quadrics' fused step: when it applies, and how tensors are handed to its kernel.
+
+A small table's step is mostly this Python, which therefore asks each tensor as little as it can.
+"""
 
 import functools
+import importlib
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,72 +21,75 @@ _DTYPES: dict[torch.dtype, np.dtype] = {
 }
 # The kernel works on many rows at once, however few there are. Wider ones outgrow the caches.
 _WIDEST = 2048
+_ABSENT = (0, 0, 0, 0)
 
 
 def applies(x: Tensor) -> bool:
     """Whether the kernel can step the points `x`."""
-    return x.dtype in _DTYPES and x.shape[-1] <= _WIDEST and _is_in_memory(x)
+    # A subclass that takes over dispatch may keep its numbers anywhere, or have none.
+    is_plain = type(x).__torch_dispatch__ is Tensor.__torch_dispatch__
+    is_in_memory = is_plain and x.is_cpu and x.layout is torch.strided and not x.is_neg()
+    return is_in_memory and x.dtype in _DTYPES and x.shape[-1] <= _WIDEST and _is_enabled()
 
 
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
     """Step `x` and its moments in place. `grad` is dense, or sparse in its first dimension."""
-    _check_shapes(x, grad, moments)
-    # State lags behind a parameter that was cast or moved after its first step.
-    state = [None if moment is None else _like(x, moment) for moment in moments]
-    if x.numel():
-        (_step_sparse if grad.is_sparse else _step_dense)(layout, rule, x, _like(x, grad), state)
-    for moment, stepped in zip(moments, state, strict=True):
-        if moment is not None and stepped is not None and stepped is not moment:
-            moment.copy_(stepped)
-    torch.autograd.graph.increment_version([t for t in (x, *moments) if t is not None])
-
-
-def _is_in_memory(tensor: Tensor) -> bool:
-    """A subclass that takes over dispatch may keep its numbers anywhere, or have none."""
-    is_plain = type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
-    return is_plain and tensor.is_cpu and tensor.layout == torch.strided and not tensor.is_neg()
-
-
-def _like(x: Tensor, tensor: Tensor) -> Tensor:
-    if tensor.dtype == x.dtype and tensor.is_cpu and not tensor.is_neg():
-        return tensor
-    return tensor.to(x.device, x.dtype).resolve_neg()
-
-
-def _check_shapes(x: Tensor, grad: Tensor, moments: Moments) -> None:
-    """The kernel trusts its addresses, so whatever could send it astray is refused here."""
-    shape = x.shape
+    shape, dtype = x.shape, x.dtype
+    tensors: list[Any] = [x, grad, *moments]
+    written, copies = [x], []
     column = (*shape[:-1], 1)
-    for tensor, expected in zip((grad, *moments), (shape, shape, column, column), strict=True):
-        if tensor is not None and tensor.shape != expected:
+    for index, expected in (1, shape), (2, shape), (3, column), (4, column):
+        tensor = tensors[index]
+        if tensor is None:
+            continue
+        # The kernel trusts its addresses, so whatever could send it astray is refused here.
+        if tensor.shape != expected:
             raise ValueError(
                 f"a parameter of shape {tuple(shape)} has a gradient or optimizer state of shape "
                 f"{tuple(tensor.shape)}: after resizing a parameter, make a new optimizer"
             )
-    for tensor in (x, *moments):
-        if tensor is not None and 0 in tensor.stride() and tensor.numel():
-            strides = zip(tensor.shape, tensor.stride(), strict=True)
-            if any(size > 1 and stride == 0 for size, stride in strides):
-                raise RuntimeError(
-                    "a parameter or its optimizer state is an expanded tensor, whose entries "
-                    "share memory: clone it first"
-                )
+        if index > 1:
+            written.append(tensor)
+        # State lags behind a parameter that was cast or moved after its first step.
+        if tensor.dtype is not dtype or not tensor.is_cpu or tensor.is_neg():
+            tensors[index] = tensor.to(x.device, dtype).resolve_neg()
+            copies += [(tensor, tensors[index])] if index > 1 else []
+    if 0 in shape:
+        return
+    for tensor in written:
+        if 0 in tensor.stride():
+            _refuse_shared_entries(tensor)
+    if grad.is_sparse:
+        _step_sparse(layout, rule, tensors)
+    else:
+        tensors[1] = _stored(tensors[1])
+        for matrices in [tensors] if len(shape) == 2 else _as_matrices(tensors):
+            _run(layout, rule, matrices)
+    for moment, stepped in copies:
+        moment.copy_(stepped)
+    torch.autograd.graph.increment_version(written)
 
 
-def _step_dense(
-    layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, state: list[Tensor | None]
-) -> None:
-    for tensors in _as_matrices([x, grad, *state]):
-        _run(layout, rule, tensors)
+def _stored(grad: Tensor) -> Tensor:
+    """Autograd can hand out zeros that have no memory, as it does for `torch.sgn`."""
+    if grad.data_ptr() != grad.storage_offset() * grad.element_size():
+        return grad
+    return torch.empty(grad.shape, dtype=grad.dtype, device=grad.device).copy_(grad)
 
 
-def _step_sparse(
-    layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, state: list[Tensor | None]
-) -> None:
-    from torch_semiriem.kernels import duplicates
+def _refuse_shared_entries(tensor: Tensor) -> None:
+    strides = zip(tensor.shape, tensor.stride(), strict=True)
+    if any(size > 1 and stride == 0 for size, stride in strides):
+        raise RuntimeError(
+            "a parameter or its optimizer state is an expanded tensor, whose entries share "
+            "memory: clone it first"
+        )
 
+
+def _step_sparse(layout: Layout, rule: StepRule, tensors: list[Any]) -> None:
+    duplicates, (x, grad, *state) = _kernels("duplicates"), tensors
     # torch documents `_values` and `_indices` as the way to read an uncoalesced tensor.
-    indices, values = grad._indices().t(), grad._values()
+    indices, values = grad._indices().t(), _stored(grad._values())
     if len(values) == 0:
         return
     rows, places = duplicates.distinct(_table(indices), len(values), len(x))
@@ -95,13 +103,11 @@ def _step_sparse(
 
 def _as_matrices(tensors: list[Any]) -> list[list[Any]]:
     """Views of two dimensions that cover the tensors: one of each, if their strides allow."""
-    shape = tensors[0].shape
-    if len(shape) == 2:
-        return [tensors]
     try:
         return [[t if t is None else t.view(-1, t.shape[-1]) for t in tensors]]
     except RuntimeError:
-        shortest = shape.index(min(shape[:-1]))
+        batch = tensors[0].shape[:-1]
+        shortest = batch.index(min(batch))
         return [matrix for part in _slices(tensors, shortest) for matrix in _as_matrices(part)]
 
 
@@ -111,38 +117,47 @@ def _slices(tensors: list[Any], dim: int) -> list[list[Any]]:
 
 
 def _run(layout: Layout, rule: StepRule, matrices: list[Any], *rows: np.ndarray) -> None:
-    from torch_semiriem.kernels import step as kernel
-
-    numbers = [float(number or 0) for number in rule]
-    dtype, count = matrices[0].dtype, matrices[1].shape[0]
-    tables = tuple(map(_table, matrices))
-    kernel.step(
-        _space(layout, dtype),
-        kernel.Rule(*numbers),
-        tables,
-        _DTYPES[dtype],
-        count,
-        *rows,
+    x, grad, first, second, peak = matrices
+    dtype, (count, width) = _DTYPES[x.dtype], grad.shape
+    size = dtype.itemsize
+    tables = (
+        _table_of(x, size, width),
+        _table_of(grad, size, width),
+        _ABSENT if first is None else _table_of(first, size, width),
+        _ABSENT if second is None else _table_of(second, size, 1),
+        _ABSENT if peak is None else _table_of(peak, size, 1),
     )
+    numbers = tuple([float(number) if number else 0.0 for number in rule])
+    _kernels("step").step(_space(layout, x.dtype), numbers, tables, dtype, count, *rows)
 
 
-def _table(matrix: Tensor | None) -> Any:
-    from torch_semiriem.kernels.blocks import Table
+def _table(matrix: Tensor) -> Any:
+    return _kernels("blocks").Table(*_table_of(matrix, matrix.element_size(), matrix.shape[1]))
 
-    if matrix is None:
-        return Table(0, 0, 0, 0)
-    (row_stride, column_stride), size = matrix.stride(), matrix.element_size()
-    return Table(matrix.data_ptr(), row_stride * size, column_stride * size, matrix.shape[1])
+
+def _table_of(matrix: Tensor, size: int, width: int) -> tuple[int, int, int, int]:
+    """The fields of a `Table` whose entries have `size` bytes."""
+    row_stride, column_stride = matrix.stride()
+    return matrix.data_ptr(), row_stride * size, column_stride * size, width
+
+
+@functools.cache
+def _kernels(name: str) -> ModuleType:
+    """numba is imported on first use."""
+    return importlib.import_module(f"torch_semiriem.kernels.{name}")
+
+
+@functools.cache
+def _is_enabled() -> bool:
+    return _kernels("runtime").is_enabled()
 
 
 @functools.lru_cache(maxsize=256)
-def _space(layout: Layout, dtype: torch.dtype) -> Any:
-    from torch_semiriem.kernels.quadric_motion import Space
-
+def _space(layout: Layout, dtype: torch.dtype) -> tuple[Any, ...]:
     width, info = layout.round_width + layout.free_width, torch.finfo(dtype)
     split = layout.round_width if layout.sign > 0 else layout.free_width
     round_columns, free_columns = ((0, split), (split, width))[:: layout.sign]
-    return Space(
+    space = _kernels("quadric_motion").Space(
         round_columns,
         free_columns,
         width,
@@ -154,3 +169,4 @@ def _space(layout: Layout, dtype: torch.dtype) -> Any:
         tiny=info.tiny,
         eps=info.eps,
     )
+    return tuple(space)

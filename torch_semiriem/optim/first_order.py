@@ -84,26 +84,29 @@ class FirstOrderOptimizer(ManifoldOptimizer):
     def _prepare(self, entries: list[Entry]) -> None:
         """Make every check before anything changes, then create the state that is missing."""
         fresh = [entry for entry in entries if self._lacks_state(entry)]
-        strict = any(group["nonfinite"] == "raise" for group in self.param_groups)
-        if fresh or strict:
+        if fresh or "raise" in [group["nonfinite"] for group in self.param_groups]:
             prepare = self._check_and_create
             if torch.compiler.is_compiling():
                 prepare = torch.compiler.disable(prepare)
             prepare(entries, fresh)
 
     def _lacks_state(self, entry: Entry) -> bool:
+        """Whether some state is still to be made. State of another shape is refused."""
         if entry.param not in self.state:
             return True
-        state = self.state[entry.param]
-        return any(
-            name and name not in state for name in ("step", *self._moment_names(entry.group))
-        )
+        state, names = self.state[entry.param], self._moment_names(entry.group)
+        if names[0] in state and state[names[0]].shape != entry.param.shape:
+            raise ValueError(
+                f"{entry.name} has shape {tuple(entry.param.shape)}, but its optimizer state has "
+                f"{tuple(state[names[0]].shape)}: after resizing a parameter, make a new optimizer"
+            )
+        return not {None, *state}.issuperset(("step", *names))
 
     def _check_and_create(self, entries: list[Entry], fresh: list[Entry]) -> None:
         if fresh:
             self._check_start(fresh)
         for entry in fresh:
-            if entry.group["fused"] and not self._can_fuse(entry):
+            if entry.group["fused"] and not self._can_fuse(entry, shards.local(entry.param)):
                 raise ValueError(
                     f"fused=True, but {entry.name} has no fused step: that needs a quadric, the "
                     "CPU and the canonical frame. fused=None uses it wherever it applies"
@@ -116,27 +119,32 @@ class FirstOrderOptimizer(ManifoldOptimizer):
                 if name and name not in state:
                     state[name] = torch.zeros_like(_moment_template(entry, per_point=index > 0))
 
-    def _can_fuse(self, entry: Entry) -> bool:
+    def _can_fuse(self, entry: Entry, x: Tensor) -> bool:
         return (
             isinstance(entry.manifold, SemiRiemannianManifold)
             and self._gradient_function(entry) is None
-            and entry.manifold._can_fuse(shards.local(entry.param))
+            and entry.manifold._can_fuse(x)
         )
 
     def _step_entry(self, entry: Entry, grad: Tensor) -> None:
         param, group, manifold = entry.param, entry.group, entry.manifold
         state, compiling = self.state[param], torch.compiler.is_compiling()
-        count = state["step"].add_(1)
-        if compiling:
-            rule = self._rule(group, group["lr"], count)
+        x, names = shards.local(param), self._moment_names(group)
+        tensors = [state[name] if name else None for name in names]
+        if x is not param or x.is_complex():
+            x = _real(x)
+            tensors = [None if t is None else _real(shards.local(t)) for t in tensors]
+        moments = Moments(*tensors)
+        if not compiling and group["fused"] is not False and self._can_fuse(entry, x):
+            count = int(state["step"]) + 1
+            manifold._fused_step(self._rule(group, float(group["lr"]), count), x, grad, moments)
+            state["step"].fill_(count)
         else:
-            rule = self._rule(group, float(group["lr"]), int(count))
-        x = _real(shards.local(param))
-        names = self._moment_names(group)
-        moments = Moments(*(_real(shards.local(state[name])) if name else None for name in names))
-        if not compiling and group["fused"] is not False and self._can_fuse(entry):
-            manifold._fused_step(rule, x, grad, moments)
-        else:
+            count = state["step"].add_(1)
+            if compiling:
+                rule = self._rule(group, group["lr"], count)
+            else:
+                rule = self._rule(group, float(group["lr"]), int(count))
             checked = group["nonfinite"] == "raise" and x.is_cpu and not compiling
             gradient = self._gradient_function(entry) or geometry.gradient
             update.apply_rule(
@@ -148,9 +156,9 @@ class FirstOrderOptimizer(ManifoldOptimizer):
 
 def decayed(base: float, count: int | Tensor) -> Scalar:
     """`1 - base ** count`, without cancellation when `count` is a float32 tensor."""
-    if isinstance(count, Tensor) and base > 0:
-        return -torch.expm1(count * math.log(base))
-    return 1 - base**count
+    if isinstance(count, int) or base == 0:
+        return 1 - base**count
+    return -torch.expm1(count * math.log(base))
 
 
 def _real(tensor: Tensor) -> Tensor:

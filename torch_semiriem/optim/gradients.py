@@ -49,9 +49,15 @@ def by_rows(param: Any, manifold: geoopt.Manifold) -> Tensor:
 
 def require_finite(entries: list[Entry]) -> None:
     """Raise `FloatingPointError`, on every process, if a gradient holds NaN or inf."""
-    # Every gradient is fetched, since fetching a sharded one may be a collective operation.
-    reports = [_complaint(entry) for entry in entries]
-    report = shards.first_report(next(filter(None, reports), None), (e.param for e in entries))
+    report, sharded = None, []
+    for entry in entries:
+        # Every gradient is fetched, since fetching a sharded one may be a collective operation.
+        complaint = _complaint(entry)
+        report = report or complaint
+        if shards.is_sharded(entry.param):
+            sharded.append(entry.param)
+    if sharded:
+        report = shards.first_report(report, sharded)
     if report is not None:
         raise FloatingPointError(report)
 
