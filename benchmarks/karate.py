@@ -19,7 +19,7 @@ example = load_example("karate")
 GRAPH = nx.karate_club_graph()
 RANKING = example.Ranking(GRAPH)
 ULTRAHYPERBOLIC, HYPERBOLIC = sr.PseudoHyperbolic(3, 2), sr.Hyperbolic(4)
-HYPERBOLIC_RECIPE = example.Recipe(lr=0.1, first_smooth=2.0, last_smooth=0.3)
+HYPERBOLIC_RECIPE = example.Recipe(lr=0.03, first_smooth=4.0, last_smooth=1.0)
 TUNING_SEEDS, SEEDS = range(4), range(100, 110)
 GRID = list(itertools.product((0.03, 0.1, 0.3), ((1.0, 0.1), (2.0, 0.3), (4.0, 1.0))))
 

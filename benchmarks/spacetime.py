@@ -14,7 +14,7 @@ from benchmarks.harness import load_example, print_table
 
 example = load_example("spacetime")
 DIMENSION, STEPS, TUNING_SEED, SEEDS = 5, 3000, 100, range(3)
-GRID = list(itertools.product((0.01, 0.03, 0.1, 0.3), (0.01, 0.3)))
+GRID = list(itertools.product((0.03, 0.1, 0.3, 1.0), (0.01, 0.3)))
 
 
 class Depth(example.Spacetime):

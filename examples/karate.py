@@ -21,8 +21,8 @@ TEMPERATURE = 0.01
 class Recipe(NamedTuple):
     steps: int = 4000
     lr: float = 0.1
-    first_smooth: float = 2.0
-    last_smooth: float = 0.3
+    first_smooth: float = 4.0
+    last_smooth: float = 1.0
     beta2: float = 0.99
     std: float = 0.06
 
@@ -100,8 +100,9 @@ def draw(graph, space, points, path):
     left.set_title("Members, coloured by the side they took")
     ranking = Ranking(graph)
     spread = ranking.weights + (torch.rand(len(ranking.weights)) - 0.5) / 2
-    right.scatter(spread, ranking.dissimilarities(space, points), s=9, alpha=0.7, linewidths=0)
-    right.set(xlabel="strength of the tie (0: none)", ylabel="dissimilarity", yscale="log")
+    ranks = ranking.dissimilarities(space, points).argsort().argsort() + 1
+    right.scatter(spread, ranks, s=12, alpha=0.7, linewidths=0)
+    right.set(xlabel="strength of the tie (0: none)", ylabel="rank by dissimilarity", yscale="log")
     right.set_title("Stronger ties are closer")
     figure.savefig(path, dpi=90)
     pyplot.close(figure)

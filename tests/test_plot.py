@@ -74,6 +74,14 @@ def test_other_spaces_are_projected_on_their_widest_plane():
     torch.testing.assert_close(torch.pdist(torch.tensor(places.data)), torch.pdist(flat))
 
 
+def test_a_far_point_of_a_quadric_does_not_crush_the_others():
+    space = sr.PseudoHyperbolic(2, 2)
+    points = space.expmap(space.origin(), torch.tensor([[0, 0, d, 0.0] for d in (0, 2, 10)]))
+    places = sr.plot.embedding(points, space).collections[0].get_offsets()
+    near, far, _ = torch.pdist(torch.tensor(places.data))
+    assert far < 10 * near
+
+
 def test_bad_input_is_refused():
     space = sr.PseudoHyperbolic(2, 2)
     points = space.random(3, 4)

@@ -10,13 +10,8 @@ spacetime = load_example("spacetime")
 
 @pytest.mark.parametrize("space", spacetime.SPACES)
 def test_held_out_links_are_predicted(space, tmp_path):
-    arguments = [
-        "--events=100",
-        "--steps=250",
-        f"--space={space}",
-        f"--output={tmp_path / 'a.png'}",
-    ]
-    assert spacetime.main(arguments) > 0.9
+    arguments = ["--events=100", "--steps=600", f"--space={space}"]
+    assert spacetime.main([*arguments, f"--output={tmp_path / 'a.png'}"]) > 0.9
     assert (tmp_path / "a.png").exists()
 
 

@@ -1,5 +1,6 @@
 """Two-dimensional views of a manifold's points."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -42,10 +43,18 @@ def chart(manifold: geoopt.Manifold, points: Tensor) -> Chart:
         return _conformal(manifold)
     if points.shape[-1] == 2:
         return Chart("plane", ("x₀", "x₁"), lambda x: x, lambda xy: xy)
-    centre = points.mean(0)
-    axes = _principal_axes(points - centre)
+    is_unbounded = isinstance(manifold, PseudoHyperbolic | PseudoSphere) and manifold.p * manifold.q
+    squeeze = functools.partial(_squeezed, radius=manifold.radius) if is_unbounded else torch.clone
+    centre = squeeze(points).mean(0)
+    axes = _principal_axes(squeeze(points) - centre)
     labels = ("first principal component", "second principal component")
-    return Chart("plane", labels, lambda x: (x - centre) @ axes)
+    return Chart("plane", labels, lambda x: (squeeze(x) - centre) @ axes)
+
+
+def _squeezed(x: Tensor, radius: float) -> Tensor:
+    """Undo the coordinates' exponential growth, with which a few far points fill the picture."""
+    size = x.norm(dim=-1, keepdim=True) / radius
+    return x * (size.asinh() / size)
 
 
 def _disk(manifold: Hyperbolic, points: Tensor) -> Chart:

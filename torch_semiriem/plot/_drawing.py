@@ -93,7 +93,7 @@ def embedding(
 
     Hyperbolic space is drawn as the Poincaré disk, with geodesic edges; `Minkowski(1, q)` and
     `DeSitter(2)` as spacetime diagrams. Higher dimensions and other spaces are projected on their
-    principal components, which distorts distances.
+    principal components, a quadric's after a logarithmic squeeze; both distort distances.
 
     Args:
         points: One point in each row.
@@ -163,10 +163,8 @@ def _edge_lines(view: Chart, manifold: geoopt.Manifold, start: Tensor, end: Tens
     if view.kind == "disk":
         # A geodesic is the cut of the hyperboloid with the plane through its ends.
         length = (manifold.dist(start, end) / manifold.radius).clamp_min(1e-6)[:, None, None]
-        mix = ((1 - times) * length).sinh() * start[:, None] + (times * length).sinh() * end[
-            :, None
-        ]
-        return view.view(mix / length.sinh())
+        back, forth = ((1 - times) * length).sinh(), (times * length).sinh()
+        return view.view((back * start[:, None] + forth * end[:, None]) / length.sinh())
     return _unwrapped(view, torch.stack([view.view(start), view.view(end)], 1))
 
 
