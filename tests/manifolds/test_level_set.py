@@ -75,6 +75,8 @@ def test_on_the_degenerate_locus(kind, dtype):
     assert manifold.causal_type(x, reflected) == "degenerate"
     with pytest.raises(ValueError, match="Df does not exist"):
         manifold.semi_grad(x, x + 1)
+    with pytest.raises(ValueError, match="Df does not exist"):
+        sr.SemiRiemannianManifold.semi_grad(manifold, x, x + 1)
 
 
 def test_a_batch_across_the_locus_has_no_one_signature():
@@ -146,6 +148,23 @@ def test_a_round_sphere_has_great_circles():
     assert_close(sphere.logmap(x, sphere.expmap(x, 3 * y)), 3 * y)
     with pytest.raises(ValueError, match="no geodesic"):
         sphere.logmap(x, -x)
+
+
+@pytest.mark.parametrize("length", [0, 1e-12, 1e-7, 1e-3])
+def test_a_short_great_circle_has_two_right_derivatives(length):
+    sphere, (x, u, _) = sr.Sphere(1, 2), torch.eye(3, dtype=F64)
+    t = torch.tensor(length, dtype=F64)
+    velocity = torch.func.jacrev(lambda t: sphere.retr(x, t * u))
+    assert_close(velocity(t), t.cos() * u - t.sin() * x, atol=1e-8, rtol=0)
+    assert_close(torch.func.jacrev(velocity)(t), -t.cos() * x - t.sin() * u, atol=1e-7, rtol=0)
+
+
+def test_float32_steps_do_not_drift_off_the_sphere():
+    sphere = sr.Sphere(2, 3)
+    x = sphere.random(100, 5)
+    for _ in range(500):
+        x = sphere.retr(x, sphere.proju(x, torch.randn(100, 5)))
+    assert (x.double().norm(dim=-1) - 1).abs().max() < 2e-6
 
 
 @both_dtypes

@@ -125,6 +125,14 @@ def test_a_barrier_bounds_the_space():
         orthant.projx(-x)
 
 
+def test_a_solver_does_not_take_a_barriers_edge_for_a_minimum():
+    orthant, target = sr.HessianMetric(3, barrier), vector(1, 0.01, 0.3)
+    assert orthant.retr(target, -0.95 * target).isnan().all()
+    for start in [points(orthant, std=1.0) for _ in range(10)][-3:]:
+        result = sr.minimize(lambda x: (x - target).square().sum(), start, orthant, method="cg")
+        assert_close(result.x, target, atol=1e-5, rtol=0)
+
+
 def test_a_metric_may_be_constant_or_filled_in_by_entry():
     def filled(x):
         matrix = torch.eye(2, dtype=x.dtype)

@@ -25,7 +25,7 @@ from torch_semiriem.manifolds.integrated import IntegratedManifold
 # to a problem whose solution is on the degenerate locus.
 WEIGHT_FLOOR = 0.1
 # What a short sum may be off by, in units of eps times the size of its terms.
-_ROUNDINGS = 8
+ROUNDINGS = 8
 
 
 class Tilt(NamedTuple):
@@ -210,11 +210,11 @@ def rounding_scale(x: Tensor, normal: Tensor) -> Tensor:
     A constraint such as `exp(x₀) - 1` is off by a few eps however small `x` is, so the membership
     tolerance of this size is never below that.
     """
-    least = _ROUNDINGS * torch.finfo(x.dtype).eps / membership_tolerance(x.dtype)
+    least = ROUNDINGS * torch.finfo(x.dtype).eps / membership_tolerance(x.dtype)
     return (normal * x).detach().abs().sum(-1, keepdim=True) + least
 
 
 def excess(x: Tensor, normal: Tensor, height: Tensor) -> Tensor:
     """The vector from the surface to `x`; zero if that is rounding, so that valid points stay."""
-    noise = _ROUNDINGS * torch.finfo(x.dtype).eps * rounding_scale(x, normal)
+    noise = ROUNDINGS * torch.finfo(x.dtype).eps * rounding_scale(x, normal)
     return normal * keeping_derivative(torch.where(height.abs() <= noise, 0, height), height)

@@ -13,6 +13,9 @@ from torch_semiriem.manifolds.point_function import PointFunction
 
 # What an eigenvalue may be off by, in units of eps times the largest one.
 _ROUNDINGS = 16
+# A step may go this share of the way to the domain's edge. A barrier's companion makes every
+# gradient small there, so a solver that landed next to the edge would take it for a minimum.
+_SHARE_TO_EDGE = 0.9
 
 
 class Spectrum(NamedTuple):
@@ -31,7 +34,8 @@ class Spectrum(NamedTuple):
 class MetricField(IntegratedManifold):
     """R^n, or the part of it where `metric` is finite, with `<u, v> = uᵀ metric(x) v`.
 
-    The companion is the matrix absolute value of the metric, which costs O(n³) a point.
+    The companion is the matrix absolute value of the metric. It costs O(n³) a point, and autograd
+    differentiates it in `x` only where the metric's eigenvalues are distinct.
     Optimizers step along straight lines. `expmap`, `logmap` and `transp` integrate the geodesic
     equation, with Christoffel symbols from autograd. The origin is zero, or all ones if the
     metric is not finite at zero.
@@ -123,9 +127,10 @@ class MetricField(IntegratedManifold):
         return self._broadcast(x, u)[1].contiguous()
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        """`x + u`; NaN, which optimizers reject, where the metric is not finite."""
+        """`x + u`; NaN, which optimizers reject, if that is over 90% of the way to the edge."""
         self._validate(x, u)
-        return self._restrict(x + u)
+        beyond = self._restrict(x + u / _SHARE_TO_EDGE)
+        return torch.where(beyond.isnan(), torch.nan, self._restrict(x + u))
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and `v` as it is."""

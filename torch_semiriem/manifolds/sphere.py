@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.functions import cosh_and_sinhc, dot, unit_or_first_axis
-from torch_semiriem.manifolds.level_set import LevelSet, across
+from torch_semiriem.manifolds.functions import dot, unit_or_first_axis
+from torch_semiriem.manifolds.level_set import ROUNDINGS, LevelSet, across
 
 
 class Sphere(LevelSet):
@@ -40,12 +40,19 @@ class Sphere(LevelSet):
 
     def _circle(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         x, u, *others = self._broadcast(x, u, *vectors)
-        square = dot(u, u)
-        # Half angles give (1 - cos |u|)/|u|² without cancellation.
-        half_cos, half_sinc = cosh_and_sinhc(-square / 4)
-        sinc, versine = half_cos * half_sinc, half_sinc.square() / 2
-        end = self._settle(torch.addcmul(sinc * u, square * versine, x, value=-1) + x)
-        return end, *(across(end, v - dot(u, v) * (sinc * x + versine * u)) for v in others)
+        eps = torch.finfo(x.dtype).eps
+        # This offset is below the rounding of both functions, and keeps their derivatives at 0.
+        square = dot(u, u) + eps / 16
+        angle = square.sqrt()
+        cos, sinc = angle.cos(), angle.sin() / angle
+        end = torch.addcmul(cos * x, sinc, u)
+        # Drift is removed; rounding is left, so that a point at rest stays.
+        length = torch.linalg.vector_norm(end, dim=-1, keepdim=True)
+        end = end / torch.where((length - 1).abs() > ROUNDINGS * eps, length, 1)
+        if not others:
+            return (end,)
+        turn = torch.addcmul(sinc * x, (1 - cos) / square, u)
+        return end, *(across(end, torch.addcmul(v, dot(u, v), turn, value=-1)) for v in others)
 
     def _flow(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         return self._circle(x, u, *vectors) if self._definite else super()._flow(x, u, *vectors)
