@@ -48,7 +48,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
             lines += [f"    {key}: {group[key]}" for key in options]
             lines += [
                 f"    {entry.name}: {tuple(entry.param.shape)} on {entry.manifold}"
-                for entry in _group_entries(group, index)
+                for entry in group_entries(group, index)
             ]
         return "\n".join([*lines, ")"])
 
@@ -107,13 +107,13 @@ class ManifoldOptimizer(torch.optim.Optimizer):
 
     def _entries(self) -> Iterator[Entry]:
         for index, group in enumerate(self.param_groups):
-            yield from _group_entries(group, index)
+            yield from group_entries(group, index)
 
     def _check_start(self, entries: list[Entry]) -> None:
         """Refuse parameters that cannot take their first step. Call it under `torch.no_grad`."""
         report = None
         for entry in entries:
-            _check_layout(entry)
+            check_entry(entry)
             points = shards.local(entry.param).detach()
             try:
                 geometry.require_on_manifold(entry.manifold, points, entry.name)
@@ -125,16 +125,11 @@ class ManifoldOptimizer(torch.optim.Optimizer):
 
     def _check_group(self, group: Group, index: int) -> None:
         self._check_options(group)
-        for entry in _group_entries(group, index):
-            if not isinstance(entry.manifold, geoopt.Manifold):
-                raise TypeError(
-                    f"the manifold of {entry.name} must be a geoopt.Manifold, such as "
-                    f"Hyperbolic(2); got {entry.manifold!r}"
-                )
-            _check_layout(entry)
+        for entry in group_entries(group, index):
+            check_entry(entry)
 
     def _record(self, index: int) -> checkpoint.Record:
-        entries = _group_entries(self.param_groups[index], index)
+        entries = group_entries(self.param_groups[index], index)
         return checkpoint.record(self._algorithm, [(e.param, e.manifold) for e in entries])
 
     @property
@@ -152,7 +147,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
             group = {**self.defaults, **copy.deepcopy(saved_group), "manifold": None}
             self._check_options(group)
             groups.append(group)
-            entries = _group_entries(self.param_groups[index], index)
+            entries = group_entries(self.param_groups[index], index)
             for entry, key in zip(entries, group["params"], strict=True):
                 if saved["state"].get(key):
                     state[entry.param] = checkpoint.copy_for(entry.param, saved["state"][key])
@@ -160,7 +155,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         return groups, state
 
 
-def _group_entries(group: Group, index: int) -> Iterator[Entry]:
+def group_entries(group: Group, index: int) -> Iterator[Entry]:
     for position, param in enumerate(group["params"]):
         manifold = group["manifold"]
         if manifold is None:
@@ -169,6 +164,12 @@ def _group_entries(group: Group, index: int) -> Iterator[Entry]:
         yield Entry(param, group, manifold, index, position)
 
 
-def _check_layout(entry: Entry) -> None:
+def check_entry(entry: Entry) -> None:
+    """Refuse a parameter whose dtype, shape or sharding does not fit its manifold."""
+    if not isinstance(entry.manifold, geoopt.Manifold):
+        raise TypeError(
+            f"the manifold of {entry.name} must be a geoopt.Manifold, such as "
+            f"Hyperbolic(2); got {entry.manifold!r}"
+        )
     geometry.check_layout(entry.manifold, entry.param, entry.name)
     shards.check_whole_points(entry.manifold, entry.param, entry.name)

@@ -125,7 +125,8 @@ class SemiRiemCG(Solver):
                 line = Line(objective, start, beta * last_direction - ascent, [gradient])
         if line is None or not line.slope < 0:
             line = Line(objective, start, -ascent, [gradient])
-        t = descent.first_step(space, start, line, memory)
+        # A guess is seldom close enough to the minimum, so it is not worth a gradient.
+        t = line.refined(descent.first_step(space, start, line, memory))
         found = search(line, t, self._options["line_search"], _FLATNESS)
         if found is None or found.end is None:
             return None

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import geoopt
 import torch
@@ -12,6 +12,8 @@ from torch_semiriem.manifolds.base import SemiRiemannianManifold
 from torch_semiriem.optim import geometry
 
 Operator = Callable[[Tensor], Tensor]
+# From the Euclidean Hessian applied to a tangent vector, and that vector, to the manifold's.
+Hessian = Callable[[Tensor, Tensor], Tensor]
 
 # geoopt's Lorentz treats a step whose square is below this as if it were that long.
 _LORENTZ_CLAMP = 1e-8
@@ -56,12 +58,16 @@ class Factor:
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
         return egrad
 
-    def hessian(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
-        return ehess_u
+    def hessian(self, x: Tensor, egrad: Tensor) -> Hessian:
+        return lambda ehess_u, _: ehess_u
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         """Where the step `u` ends; NaN if it fails."""
         return x + u
+
+    def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
+        """The end of a step along which `hessian` gives the cost's second derivative."""
+        return self.retract(x, u)
 
     def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
         """Where the step `u` ends, and a stack of tangent vectors carried there."""
@@ -98,8 +104,8 @@ class _SemiRiemannian(_Curved):
         super().__init__(manifold)
         self.unit = getattr(manifold, "radius", 1.0)
 
-    def hessian(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
-        return self.manifold.ehess2rhess(x, egrad, ehess_u, u)
+    def hessian(self, x: Tensor, egrad: Tensor) -> Hessian:
+        return functools.partial(self.manifold.ehess2rhess, x, egrad)
 
     def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
         y, carried = self.manifold.retr_transp(x, u, stack)
@@ -135,40 +141,57 @@ class _Riemannian(_Curved):
         except torch.linalg.LinAlgError:
             return torch.full_like(x, math.nan)
 
+    def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.manifold.expmap(x, u)
+
     def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
-        y = self.retract(x, u)
         try:
-            carried = self._carry(x.expand_as(stack), u.expand_as(stack), y.expand_as(stack), stack)
+            y, carried = self.manifold.retr_transp(x.expand_as(stack), u.expand_as(stack), stack)
         except torch.linalg.LinAlgError:
             return torch.full_like(x, math.nan), stack
-        return y, self.project(y.expand_as(stack), carried)
-
-    def _carry(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        return self.manifold.transp_follow_retr(x, u, v)
-
-    def hessian(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
-        """The covariant derivative of the gradient, by autograd through the manifold's methods."""
-        convert = functools.partial(geometry.gradient, self.manifold)
-        change = torch.autograd.functional.jvp(lambda at: convert(at, egrad), x, u)[1]
-        covector = ehess_u + self._christoffel(x, u, convert(x, egrad))
-        return self.project(x, change + convert(x, covector))
+        return y[0], carried
 
     @torch.enable_grad()
-    def _christoffel(self, x: Tensor, u: Tensor, w: Tensor) -> Tensor:
-        """The covector `Γ(u, w)` of Koszul's formula; zero if `inner` does not depend on `x`."""
-        x, v = x.detach().requires_grad_(), torch.zeros_like(x, requires_grad=True)
+    def hessian(self, x: Tensor, egrad: Tensor) -> Hessian:
+        """The covariant derivative of the gradient w, by autograd through the manifold's methods.
 
-        def derivative(output: Tensor, variable: Tensor) -> Tensor:
-            if not output.requires_grad:
-                return torch.zeros_like(variable)
-            return torch.autograd.grad(
-                output.sum(), variable, create_graph=True, materialize_grads=True
-            )[0]
+        It is w's derivative along u plus Koszul's `Γ(u, w)`, projected. Both are linear in u, so
+        each is recorded once in transposed form, and a product is one backward pass.
+        """
+        convert = functools.partial(geometry.gradient, self.manifold)
+        at = x.detach().requires_grad_()
+        u, v = (torch.zeros_like(x, requires_grad=True) for _ in range(2))
+        field = convert(at, egrad)
+        w = field.detach()
 
         def rate(along: Tensor, first: Tensor, second: Tensor) -> Tensor:
-            return along * derivative(self.manifold.inner(x, first, second), x)
+            return along * _derivative(self.manifold.inner(at, first, second), at)
 
-        return derivative(rate(u, w, v) + rate(w, u, v) - rate(v, u, w), v).detach() / 2
+        change = _derivative(field * v, at)
+        christoffel = _derivative(rate(u, w, v) + rate(w, u, v) - rate(v, u, w), u) / 2
+
+        def apply(ehess_u: Tensor, along: Tensor) -> Tensor:
+            covector = ehess_u + _transposed(christoffel, v, along)
+            return self.project(x, _transposed(change, v, along) + convert(x, covector))
+
+        return apply
+
+
+def _derivative(output: Tensor, variable: Tensor) -> Tensor:
+    """The gradient of the sum of `output`, which can be differentiated in turn."""
+    found = None
+    if output.requires_grad:
+        (found,) = torch.autograd.grad(output.sum(), variable, create_graph=True, allow_unused=True)
+    return torch.zeros_like(variable) if found is None else found
+
+
+def _transposed(output: Tensor, variable: Tensor, weights: Tensor) -> Tensor | float:
+    """`Aᵀ weights`, where `output` is `A variable`."""
+    if not output.requires_grad:
+        return 0.0
+    return torch.autograd.grad(
+        output, variable, weights, retain_graph=True, materialize_grads=True
+    )[0]
 
 
 class _Lorentz(_Riemannian):
@@ -183,13 +206,21 @@ class _Lorentz(_Riemannian):
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         is_short = self.manifold.inner(x, u, keepdim=True) < _LORENTZ_CLAMP
-        return torch.where(is_short, self.manifold.projx(x + u), super().retract(x, u))
+        return torch.where(is_short, self._short_step(x, u), super().retract(x, u))
 
-    def _carry(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.retract(x, u)
+
+    def _short_step(self, x: Tensor, u: Tensor) -> Tensor:
+        """The geodesic to second order, which suffices for a step below the clamp."""
+        growth = self.manifold.inner(x, u, keepdim=True) / (2 * self.manifold.k)
+        return self.manifold.projx(x + (u + growth * x))
+
+    def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
         # Parallel transport, without geoopt's division by the squared distance.
-        product = self.manifold.inner
-        share = product(x, y, v, keepdim=True) / (self.manifold.k - product(x, x, y, keepdim=True))
-        return v + share * (x + y)
+        y, product = self.retract(x, u), functools.partial(self.manifold.inner, x, keepdim=True)
+        share = product(y, stack) / (self.manifold.k - product(x, y))
+        return y, self.project(y, stack + share * (x + y))
 
 
 class _Product(Factor):
@@ -210,24 +241,33 @@ class _Product(Factor):
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
         return self._join(x, (f.gradient(*parts) for f, parts in self._split(x, egrad)))
 
-    def hessian(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
-        return self._join(x, (f.hessian(*parts) for f, parts in self._split(x, egrad, ehess_u, u)))
+    def hessian(self, x: Tensor, egrad: Tensor) -> Hessian:
+        return self._combined([f.hessian(*parts) for f, parts in self._split(x, egrad)])
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self._join(x, (f.retract(*parts) for f, parts in self._split(x, u)))
+
+    def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._join(x, (f.follow_geodesic(*parts) for f, parts in self._split(x, u)))
 
     def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
         ends, stacks = zip(*(f.move(*parts) for f, parts in self._split(x, u, stack)), strict=True)
         return self._join(x, ends), self._join(stack, stacks)
 
     def random_frame(self, x: Tensor, generator: torch.Generator) -> Operator:
-        frames = [f.random_frame(at, generator) for f, (at,) in self._split(x)]
-        return lambda v: self._join(
-            x, (frame(part) for frame, (_, (part,)) in zip(frames, self._split(v), strict=True))
-        )
+        return self._combined([f.random_frame(at, generator) for f, (at,) in self._split(x)])
 
     def at_edge(self, x: Tensor) -> bool:
         return any(f.at_edge(at) for f, (at,) in self._split(x))
+
+    def _combined(self, maps: Sequence[Callable[..., Tensor]]) -> Callable[..., Tensor]:
+        """One map of whole vectors from one for each factor."""
+
+        def apply(*vectors: Tensor) -> Tensor:
+            paired = zip(maps, self._split(*vectors), strict=True)
+            return self._join(vectors[0], (each(*parts) for each, (_, parts) in paired))
+
+        return apply
 
     def _split(self, *tensors: Tensor) -> list[tuple[Factor, list[Tensor]]]:
         take = self.manifold.take_submanifold_value

@@ -63,6 +63,17 @@ class Line:
             decrease = from_slopes
         return Trial(t, decrease, slope, end, carried)
 
+    def refined(self, t: float) -> float:
+        """The minimum of the parabola through the cost at `t`, which needs no gradient there."""
+        start, fall = self._start, -t * self.slope
+        if not fall > start.noise:
+            return t
+        y = self._objective.space.retract(start.x, t * self._vectors[0])
+        excess = (self._objective.value(y) - start.loss) / fall + 1
+        if not math.isfinite(excess):
+            return _RETREAT * t
+        return t * (min(max(0.5 / excess, 1 / MOST_GROWTH), MOST_GROWTH) if excess > 0 else 1.0)
+
 
 def search(line: Line, t: float, kind: str, flatness: float) -> Trial | None:
     """Find a step that lowers the cost enough, starting from `t`. None if there is none.

@@ -39,6 +39,10 @@ class Evaluation:
     def grad_norm(self) -> float:
         return self._space.norm(self.x, self.gradient)
 
+    @functools.cached_property
+    def to_hessian(self) -> Callable[[Vector, Vector], Vector]:
+        return self._space.hessian(self.x, self.egrad)
+
     @property
     def noise(self) -> float:
         """A change of the cost that may be only rounding."""
@@ -56,15 +60,20 @@ class Objective:
 
     Attributes:
         calls: How often the closure has run.
+        sign: The cost is this times the closure's loss.
     """
 
     def __init__(
         self, space: Space, closure: Closure, *, second_order: bool, maximize: bool = False
     ) -> None:
-        self.space, self.calls = space, 0
-        self._closure, self._exact, self._maximize = closure, second_order, maximize
+        self.space, self.calls, self.sign = space, 0, -1.0 if maximize else 1.0
+        self._closure, self._exact = closure, second_order
         self._placed: Vector | None = None
         self._graph: Sequence[Tensor] | None = None
+
+    def signed(self, derivative: Vector) -> Vector:
+        """A derivative of the closure's loss as one of the cost, or the other way round."""
+        return derivative if self.sign > 0 else -derivative
 
     def place(self, x: Vector) -> None:
         """Write `x` into the parameters."""
@@ -99,30 +108,42 @@ class Objective:
         trial = self._evaluate(x)
         return trial if math.isfinite(trial.loss) else None
 
+    def value(self, x: Vector) -> float:
+        """The cost at a trial point, without the work of a gradient where that can be saved."""
+        if self.space.team.groups:
+            trial = self.at(x)
+            return math.nan if trial is None else trial.loss
+        if not self.space.is_finite(x):
+            return math.nan
+        self.place(x)
+        return self.sign * _as_number(self._call())
+
     def hessian(self, at: Evaluation, u: Vector) -> Vector:
         """The Hessian applied to the tangent vector `u`; NaN where it cannot be found."""
         product = self._differentiated(at, u) if self._exact else None
         if product is None:
             product = self._differenced(at, u)
-        return self.space.hessian(at.x, at.egrad, product, u)
+        return at.to_hessian(product, u)
 
-    def _evaluate(self, x: Vector) -> Evaluation:
-        params, team = self.space.params, self.space.team
+    def _call(self) -> Any:
         self._graph = None
-        for param in params:
+        self.calls += 1
+        for param in self.space.params:
             param.grad = None
         with torch.enable_grad():
-            self.calls += 1
-            returned = self._closure()
-            loss = _as_number(returned)
+            return self._closure()
+
+    def _evaluate(self, x: Vector) -> Evaluation:
+        returned = self._call()
+        loss = _as_number(returned)
+        with torch.enable_grad():
             grads = self._gradients(returned, loss)
         if grads is None:
             return self._evaluate(x)
-        egrad = self.space.read(map(_dense, grads, params))
+        egrad = self.space.read(map(_dense, grads, self.space.params))
         returned = returned.detach() if isinstance(returned, Tensor) else returned
-        if self._maximize:
-            loss, egrad = -loss, -egrad
-        return Evaluation(self.space, x, returned, team.mean(loss), egrad)
+        loss = self.sign * self.space.team.mean(loss)
+        return Evaluation(self.space, x, returned, loss, self.signed(egrad))
 
     def _gradients(self, returned: Any, loss: float) -> Sequence[Tensor | None] | None:
         """Each parameter's gradient; None if the closure has to run again."""
@@ -179,7 +200,7 @@ class Objective:
         if all(product is None for product in products):
             return None
         product = Vector(map(real_part, map(_dense, products, params)))
-        return -product if self._maximize else product
+        return self.signed(product)
 
     def _differenced(self, at: Evaluation, u: Vector) -> Vector:
         """`∇²f u` from the gradient at a nearby point of the manifold, ahead or else behind."""

@@ -137,8 +137,7 @@ class Solver(ManifoldOptimizer):
                 start = self._start(objective)
                 end, progress, memory = self._advance(objective, start, *self._recall(space))
                 self._store(space, progress, memory)
-                egrad = -end.egrad if self._options.get("maximize") else end.egrad
-                _set_grads(space.params, space.laid_out(egrad))
+                _set_grads(space.params, space.laid_out(objective.signed(end.egrad)))
             except BaseException:
                 objective.place(x)
                 _set_grads(space.params, grads)
@@ -158,7 +157,7 @@ class Solver(ManifoldOptimizer):
             at = self._start(objective)
             progress = self._judged(objective.space, at, Progress(first_loss=at.loss))
         while True:
-            yield -at.loss if self._options.get("maximize") else at.loss, progress, objective.calls
+            yield objective.sign * at.loss, progress, objective.calls
             with torch.no_grad():
                 at, progress, memory = self._advance(objective, at, progress, memory)
 

@@ -1,6 +1,7 @@
 """All parameters of a solver as one point of one product manifold."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -95,11 +96,16 @@ class Space:
     def gradient(self, x: Vector, egrad: Vector) -> Vector:
         return Vector([f.gradient(*parts) for f, *parts in self._zip(x, egrad)])
 
-    def hessian(self, x: Vector, egrad: Vector, ehess_u: Vector, u: Vector) -> Vector:
-        return Vector([f.hessian(*parts) for f, *parts in self._zip(x, egrad, ehess_u, u)])
+    def hessian(self, x: Vector, egrad: Vector) -> Callable[[Vector, Vector], Vector]:
+        """The map from `∇²f u` and a tangent `u` to the manifold's Hessian applied to `u`."""
+        maps = [f.hessian(*parts) for f, *parts in self._zip(x, egrad)]
+        return lambda ehess_u, u: Vector(map(operator.call, maps, ehess_u, u))
 
     def retract(self, x: Vector, u: Vector) -> Vector:
         return Vector([f.retract(*parts) for f, *parts in self._zip(x, u)])
+
+    def follow_geodesic(self, x: Vector, u: Vector) -> Vector:
+        return Vector([f.follow_geodesic(*parts) for f, *parts in self._zip(x, u)])
 
     def move(self, x: Vector, u: Vector, vectors: Sequence[Vector]) -> tuple[Vector, list[Vector]]:
         """Where the step `u` ends, and one or more tangent vectors carried there."""
@@ -117,7 +123,7 @@ class Space:
     def random_frame(self, x: Vector, generator: torch.Generator) -> Callable[[Vector], Vector]:
         """The map from the canonical `[Df]⁺` to that of a fresh frame."""
         frames = [f.random_frame(at, generator) for f, at in self._zip(x)]
-        return lambda v: Vector(frame(part) for frame, part in zip(frames, v, strict=True))
+        return lambda v: Vector(map(operator.call, frames, v))
 
     def is_finite(self, vector: Vector) -> bool:
         # A sum is the quickest test. It can overflow, so only a second look convicts.

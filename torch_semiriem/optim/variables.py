@@ -29,5 +29,6 @@ def from_points(points: Any, manifold: Any, name: str) -> tuple[list[Tensor], li
         param = tensor.detach().as_subclass(Tensor).clone(memory_format=torch.contiguous_format)
         params.append(param.requires_grad_())
         own = getattr(tensor, "manifold", None)
-        groups.append({"params": [(label, param)], "manifold": own if given is None else given})
+        chosen = own if given is None else given
+        groups.append({"params": [param], "param_names": [label], "manifold": chosen})
     return params, groups

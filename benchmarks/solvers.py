@@ -1,0 +1,249 @@
+"""Time to the same accuracy beside pymanopt and SciPy, and memory as the problem grows.
+
+Every contender gets the same torch cost in float64, and its derivatives from autograd. A peer
+runs under several settings, and the fastest that reaches the accuracy counts.
+"""
+
+import argparse
+import functools
+import itertools
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import geoopt
+import numpy as np
+import pymanopt
+import scipy.optimize
+import scipy.sparse
+import torch
+from pymanopt.optimizers import line_search
+
+import torch_semiriem as sr
+from benchmarks.harness import print_table, seconds_per_call
+
+# pymanopt's CG compares costs, which in float64 cannot resolve a much smaller gradient.
+TOL = 1e-6
+METHODS = ("cg", "lbfgs", "newton", "trust-region")
+
+
+def fastest(candidates, is_accurate):
+    """The name of the quickest candidate whose result is accurate, or None."""
+    times = {}
+    for name, run in candidates.items():
+        start = time.process_time()
+        x = run()
+        if is_accurate(x):
+            times[name] = time.process_time() - start
+    # A single run is noisy, so the close ones are timed again.
+    close = {name: candidates[name] for name in times if times[name] < 2 * min(times.values())}
+    if len(close) > 1:
+        times = seconds_per_call(close, rounds=3, min_time=0)
+    return min(times, key=times.get, default=None)
+
+
+def ours(cost, start, manifold, method):
+    result = sr.minimize(cost, start, manifold, method=method, tol=TOL)
+    if not result.success:
+        raise RuntimeError(f"{method} failed: {result.message}")
+    return result.x
+
+
+def eigenvector_rows(n, seeds):
+    """Each method's time, summed over the instances."""
+    spheres = {"Sphere(0, n)": sr.Sphere(0, n), "geoopt.Sphere()": geoopt.Sphere()}
+    problems = [eigenvector_problem(n, seed) for seed in range(seeds)]
+
+    def is_accurate(points):
+        return all(check(x) for x, (_, _, check) in zip(points, problems, strict=True))
+
+    def on_all(solve):
+        return lambda: [solve(cost, start) for cost, start, _ in problems]
+
+    for method, settings in pymanopt_settings().items():
+        peers = {
+            name: on_all(functools.partial(with_pymanopt, make)) for name, make in settings.items()
+        }
+        best = fastest(peers, is_accurate)
+        contenders = {
+            name: on_all(functools.partial(ours, manifold=sphere, method=method))
+            for name, sphere in spheres.items()
+        }
+        if not all(is_accurate(run()) for run in contenders.values()):
+            raise RuntimeError(f"{method} missed the eigenvector")
+        times = seconds_per_call({**contenders, best: peers[best]}, rounds=5, min_time=0)
+        for name in spheres:
+            milliseconds = [f"{1e3 * times[key] / seeds:.1f}" for key in (name, best)]
+            yield method, name, *milliseconds, best, f"{times[best] / times[name]:.2f}"
+
+
+def eigenvector_problem(n, seed):
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(n + 1, n, dtype=torch.float64, generator=generator)
+    matrix = (noise[1:] + noise[1:].T) / (2 * n) ** 0.5
+    top = torch.linalg.eigh(matrix).eigenvectors[:, -1]
+
+    def is_accurate(x):
+        image = matrix @ x
+        return 2 * (image - (x @ image) * x).norm() <= 1.001 * TOL and abs(x @ top) > 0.999
+
+    return lambda x: -x @ (matrix @ x), noise[0] / noise[0].norm(), is_accurate
+
+
+def pymanopt_settings():
+    stop = {"min_gradient_norm": TOL, "min_step_size": 0, "verbosity": 0}
+    rules = ("PolakRibiere", "HestenesStiefel", "HagerZhang")
+    searches = (line_search.AdaptiveLineSearcher, line_search.BackTrackingLineSearcher)
+
+    def conjugate(rule, search):
+        return pymanopt.optimizers.ConjugateGradient(rule, line_searcher=search(), **stop)
+
+    return {
+        "cg": {
+            f"{rule}, {search.__name__}": functools.partial(conjugate, rule, search)
+            for rule, search in itertools.product(rules, searches)
+        },
+        "trust-region": {
+            f"kappa={kappa}": functools.partial(
+                pymanopt.optimizers.TrustRegions, kappa=kappa, **stop
+            )
+            for kappa in (0.1, 0.5)
+        },
+    }
+
+
+def with_pymanopt(make, cost, start):
+    sphere = pymanopt.manifolds.Sphere(len(start))
+    problem = pymanopt.Problem(sphere, pymanopt.function.pytorch(sphere)(cost))
+    return torch.from_numpy(make().run(problem, initial_point=start.numpy()).point)
+
+
+def nearest_point_problem(n):
+    """The paper's problem with a fifth of the axes timelike, and its exact solution."""
+    space = sr.PseudoSphere(n // 5, n - n // 5)
+    generator = torch.Generator().manual_seed(0)
+    target = torch.randn(n, dtype=torch.float64, generator=generator) * (15 / n) ** 0.5
+    start = space.random(n, std=(15 / n) ** 0.5, dtype=torch.float64, generator=generator)
+    signs = torch.ones_like(target)
+    signs[: space.p] = -1
+    multiplier = scipy.optimize.brentq(
+        lambda m: float(signs @ (target / (1 + m * signs)) ** 2) - 1, -0.999, 0.999, xtol=1e-15
+    )
+    solution = target / (1 + multiplier * signs)
+    return space, lambda x: (x - target).square().sum(), start, signs.numpy(), solution
+
+
+def with_scipy(cost, start, signs, method, tol, sparse=False):
+    def value_and_gradient(x):
+        x = torch.from_numpy(x).requires_grad_()
+        value = cost(x)
+        return value.item(), torch.autograd.grad(value, x)[0].numpy()
+
+    def hessian_product(x, u):
+        u = torch.from_numpy(np.asarray(u, dtype=float))
+        return torch.autograd.functional.vhp(cost, torch.from_numpy(x), u)[1].numpy()
+
+    as_jacobian = scipy.sparse.csr_array if sparse else np.asarray
+    constraint = scipy.optimize.NonlinearConstraint(
+        lambda x: signs @ x**2,
+        1,
+        1,
+        jac=lambda x: as_jacobian(2 * (signs * x)[None]),
+        hess=lambda _, weights: scipy.sparse.diags_array(2 * weights[0] * signs),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        result = scipy.optimize.minimize(
+            value_and_gradient,
+            start.numpy(),
+            method=method,
+            jac=True,
+            hessp=hessian_product if method == "trust-constr" else None,
+            constraints=constraint,
+            tol=tol,
+        )
+    return torch.from_numpy(result.x)
+
+
+def pseudo_sphere_rows(n):
+    space, cost, start, signs, solution = nearest_point_problem(n)
+
+    def is_accurate(x):
+        return (x - solution).norm() <= TOL
+
+    contenders = {name: functools.partial(ours, cost, start, space, name) for name in METHODS}
+    peers = {
+        "trust-constr, dense Jacobian": {"method": "trust-constr"},
+        "trust-constr, sparse Jacobian": {"method": "trust-constr", "sparse": True},
+        "SLSQP": {"method": "SLSQP"},
+    }
+    for name, options in peers.items():
+        # The loosest tolerance that reaches the accuracy is the quickest.
+        for tol in 10.0 ** -np.arange(5, 16):
+            contenders[name] = functools.partial(with_scipy, cost, start, signs, tol=tol, **options)
+            if is_accurate(contenders[name]()):
+                break
+    errors = {name: (run() - solution).norm() for name, run in contenders.items()}
+    times = seconds_per_call(contenders, rounds=5, min_time=0)
+    best = min(times[name] for name in peers)
+    for name, seconds in times.items():
+        yield name, f"{1e3 * seconds:.1f}", f"{errors[name]:.0e}", f"{best / seconds:.2f}"
+
+
+def memory_rows(sizes):
+    for method, n in itertools.product(METHODS, sizes):
+        # A process's peak never falls, so each solve gets its own.
+        command = [sys.executable, "-m", "benchmarks.solvers", "--measure", method, str(n)]
+        yield method, f"{n:,}", *subprocess.check_output(command, text=True, timeout=600).split()
+
+
+def measure_memory(method, n):
+    def peak():
+        unit = 1 if sys.platform == "darwin" else 1024
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+    for size in (100, n):
+        before = peak()
+        space, cost, start, _, solution = nearest_point_problem(size)
+        began = time.perf_counter()
+        x = ours(cost, start, space, method)
+        seconds = time.perf_counter() - began
+    grown = peak() - before
+    print(f"{seconds:.1f} {(x - solution).norm():.0e} {grown / 1e6:.0f} {grown / (8 * n):.0f}")
+
+
+def main(argv=None):
+    parts = ("eigenvector", "pseudo-sphere", "memory")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, nargs="+", default=parts)
+    parser.add_argument("--seeds", type=int, default=5, help="eigenvector instances")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[250_000, 1_000_000])
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args(argv)
+    torch.set_num_threads(1)
+    if args.measure:
+        measure_memory(args.measure[0], int(args.measure[1]))
+        return
+    if "eigenvector" in args.only:
+        print_table(
+            f"Leading eigenvector, n = 500, to a gradient of {TOL:g}",
+            ["method", "our manifold", "ours (ms)", "pymanopt (ms)", "its best setting", "speed-up"],
+            eigenvector_rows(500, args.seeds),
+        )
+    if "pseudo-sphere" in args.only:
+        print_table(
+            f"Nearest point on a pseudo-sphere, n = 1,000, to within {TOL:g}",
+            ["method", "ms", "error", "speed-up over SciPy's best"],
+            pseudo_sphere_rows(1000),
+        )
+    if "memory" in args.only:
+        print_table(
+            "The same problem as n grows: peak memory, the problem's own vectors included",
+            ["method", "n", "seconds", "error", "MB", "vectors of n"],
+            memory_rows(args.sizes),
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,146 @@
+"""Checks of a cost's derivatives on a manifold, by the slope of the Taylor remainder."""
+
+import dataclasses
+import math
+import statistics
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_semiriem.optim import geometry, variables
+from torch_semiriem.optim.base import check_entry, group_entries
+from torch_semiriem.optim.objective import Evaluation, Objective
+from torch_semiriem.optim.space import Space, Vector
+from torch_semiriem.optim.team import Replicas
+
+Points = Tensor | Sequence[Tensor]
+Manifolds = geoopt.Manifold | Sequence[geoopt.Manifold | None] | None
+
+# Each step is half the one before, down to about 1e-9 of the first.
+_STEP_COUNT = 30
+# A remainder counts when it exceeds this many roundings of the cost.
+_ROUNDINGS = 30
+# The slope is fitted to this many of the shortest steps whose remainders count.
+_FITTED = 4
+# A wrong derivative lowers the slope by 1; the terms of higher order bend it by far less.
+_SLOPE_MARGIN = 0.4
+
+
+@dataclasses.dataclass(frozen=True)
+class TaylorCheck:
+    """The outcome of a check that passed.
+
+    Attributes:
+        slope: Of the remainder against the step, on logarithmic axes. It is infinite where the
+            remainder is only rounding, as for the Hessian of a quadratic in flat space.
+        steps: The lengths of the steps.
+        remainders: What the Taylor polynomial misses at each.
+    """
+
+    slope: float
+    steps: list[float] = dataclasses.field(repr=False)
+    remainders: list[float] = dataclasses.field(repr=False)
+
+
+def check_gradient(
+    fn: Callable[..., Tensor],
+    x: Points,
+    manifold: Manifolds = None,
+    *,
+    generator: torch.Generator | None = None,
+) -> TaylorCheck:
+    """Check the gradient that the solvers use: the first-order remainder must have slope 2.
+
+    This finds a wrong custom `backward`, a stray `detach`, and a manifold whose `egrad2rgrad`,
+    `inner` and `retr` do not fit together. Use float64: float32 shows only gross errors.
+
+    Args:
+        fn: The cost, as for `minimize`.
+        x: Where to check, as `x0` for `minimize`.
+        manifold: As for `minimize`.
+        generator: The source of the random direction.
+
+    Raises:
+        AssertionError: If the slope is too low.
+    """
+    return _check(fn, x, manifold, generator, order=1)
+
+
+def check_hessian(
+    fn: Callable[..., Tensor],
+    x: Points,
+    manifold: Manifolds = None,
+    *,
+    generator: torch.Generator | None = None,
+) -> TaylorCheck:
+    """Check the Hessian that the solvers use: the second-order remainder must have slope 3.
+
+    The steps follow `retr` on our manifolds, whose `ehess2rhess` is the Hessian along it, and
+    `expmap` on geoopt's. Run `check_gradient` first, whose arguments this shares.
+
+    Raises:
+        AssertionError: If the slope is too low.
+    """
+    return _check(fn, x, manifold, generator, order=2)
+
+
+def _check(
+    fn: Callable[..., Tensor], x: Points, manifold: Manifolds, generator: Any, order: int
+) -> TaylorCheck:
+    params, groups = variables.from_points(x, manifold, "x")
+    space = _space(groups)
+    objective = Objective(space, lambda: fn(*params), second_order=order == 2)
+    with torch.no_grad():
+        at = objective.start()
+        u = _direction(space, at, generator)
+        slope = space.inner(at.x, at.gradient, u)
+        curvature = space.inner(at.x, objective.hessian(at, u), u) if order == 2 else 0.0
+        follow = space.follow_geodesic if order == 2 else space.retract
+        steps = [space.first_length(at.x) / 2**k for k in range(1, _STEP_COUNT + 1)]
+        remainders = [
+            abs(objective.value(follow(at.x, t * u)) - at.loss - t * (slope + t * curvature / 2))
+            for t in steps
+        ]
+        # Rounding the point changes the cost too, and so does whatever cancels inside it.
+        sensitivity = space.dot(Vector(map(torch.abs, at.egrad)), Vector(map(torch.abs, at.x)))
+    noise = _ROUNDINGS * space.eps * (abs(at.loss) + sensitivity + abs(slope) * steps[0])
+    found = _fitted_slope(steps, remainders, noise)
+    if not found >= order + 1 - _SLOPE_MARGIN:
+        raise AssertionError(
+            f"the {('gradient', 'Hessian')[order - 1]} is wrong, or the cost is not smooth here: "
+            f"the Taylor remainder has slope {found:.2f}, expected {order + 1}"
+        )
+    return TaylorCheck(found, steps, remainders)
+
+
+def _space(groups: list[dict[str, Any]]) -> Space:
+    entries = []
+    for index, group in enumerate(groups):
+        (entry,) = group_entries(group, index)
+        check_entry(entry)
+        geometry.require_on_manifold(entry.manifold, entry.param.detach(), entry.name)
+        entries.append(entry)
+    return Space(entries, Replicas())
+
+
+def _direction(space: Space, at: Evaluation, generator: torch.Generator | None) -> Vector:
+    """A random tangent vector of length 1, or zero if there is none."""
+    device = "cpu" if generator is None else generator.device
+    noise = (torch.randn(p.shape, generator=generator, device=device).to(p) for p in at.x)
+    u = space.project(at.x, Vector(noise))
+    length = space.norm(at.x, u)
+    return (1 / length if length else 0.0) * u
+
+
+def _fitted_slope(steps: list[float], remainders: list[float], noise: float) -> float:
+    """The slope at the short end, where an error of lower order prevails; NaN if none is finite."""
+    finite = [(t, r) for t, r in zip(steps, remainders, strict=True) if math.isfinite(r)]
+    if len(finite) < _FITTED:
+        return math.nan
+    telling = [(math.log(t), math.log(r)) for t, r in finite if r > noise][-_FITTED:]
+    if len(telling) < 2:
+        return math.inf
+    return statistics.linear_regression(*zip(*telling, strict=True)).slope
