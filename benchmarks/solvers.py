@@ -135,7 +135,7 @@ def nearest_point_problem(n):
     return space, lambda x: (x - target).square().sum(), start, signs.numpy(), solution
 
 
-def with_scipy(cost, start, signs, method, tol, sparse=False):
+def with_scipy(cost, start, signs, method, tol, sparse=False, matrix=False):
     def value_and_gradient(x):
         x = torch.from_numpy(x).requires_grad_()
         value = cost(x)
@@ -145,13 +145,18 @@ def with_scipy(cost, start, signs, method, tol, sparse=False):
         u = torch.from_numpy(np.asarray(u, dtype=float))
         return torch.autograd.functional.vhp(cost, torch.from_numpy(x), u)[1].numpy()
 
+    def hessian(x):
+        return torch.func.hessian(cost)(torch.from_numpy(x)).numpy()
+
+    second = {"hess": hessian} if matrix else {"hessp": hessian_product}
+    as_diagonal = np.diag if matrix else scipy.sparse.diags_array
     as_jacobian = scipy.sparse.csr_array if sparse else np.asarray
     constraint = scipy.optimize.NonlinearConstraint(
         lambda x: signs @ x**2,
         1,
         1,
         jac=lambda x: as_jacobian(2 * (signs * x)[None]),
-        hess=lambda _, weights: scipy.sparse.diags_array(2 * weights[0] * signs),
+        hess=lambda _, weights: as_diagonal(2 * weights[0] * signs),
     )
     with warnings.catch_warnings(action="ignore"):
         result = scipy.optimize.minimize(
@@ -159,9 +164,9 @@ def with_scipy(cost, start, signs, method, tol, sparse=False):
             start.numpy(),
             method=method,
             jac=True,
-            hessp=hessian_product if method == "trust-constr" else None,
             constraints=constraint,
             tol=tol,
+            **(second if method == "trust-constr" else {}),
         )
     return torch.from_numpy(result.x)
 
@@ -174,8 +179,12 @@ def pseudo_sphere_rows(n):
 
     contenders = {name: functools.partial(ours, cost, start, space, name) for name in METHODS}
     peers = {
-        "trust-constr, dense Jacobian": {"method": "trust-constr"},
-        "trust-constr, sparse Jacobian": {"method": "trust-constr", "sparse": True},
+        "trust-constr, Hessian matrices": {"method": "trust-constr", "matrix": True},
+        "trust-constr, Hessian products": {"method": "trust-constr"},
+        "trust-constr, Hessian products, sparse Jacobian": {
+            "method": "trust-constr",
+            "sparse": True,
+        },
         "SLSQP": {"method": "SLSQP"},
     }
     for name, options in peers.items():
@@ -228,7 +237,14 @@ def main(argv=None):
     if "eigenvector" in args.only:
         print_table(
             f"Leading eigenvector, n = 500, to a gradient of {TOL:g}",
-            ["method", "our manifold", "ours (ms)", "pymanopt (ms)", "its best setting", "speed-up"],
+            [
+                "method",
+                "our manifold",
+                "ours (ms)",
+                "pymanopt (ms)",
+                "its best setting",
+                "speed-up",
+            ],
             eigenvector_rows(500, args.seeds),
         )
     if "pseudo-sphere" in args.only:

@@ -26,14 +26,15 @@ def gram_schmidt(vectors: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
         Sign 0 marks a degenerate vector; those come last and have Euclidean length 1.
 
     Raises:
-        ValueError: If the shapes do not fit, or the vectors are not finite or not independent.
+        ValueError: If the shapes do not fit, the vectors are not finite or not independent, or the
+            matrix is not symmetric.
     """
     _check_inputs(vectors, metric)
     metric = metric.to(vectors)
     metric = torch.diag(metric) if metric.dim() == 1 else metric
     count, width = vectors.shape[-2:]
     batch = torch.broadcast_shapes(vectors.shape[:-2], metric.shape[:-2])
-    rest = vectors.expand(*batch, count, width)
+    rest = _rescaled(vectors).expand(*batch, count, width)
     basis, signs = rest[..., :0, :], rest.new_zeros(*batch, 0)
     # Products of unit vectors below this are rounding errors.
     noise = 8 * width * torch.finfo(vectors.dtype).eps * metric.abs().amax((-2, -1))[..., None]
@@ -63,9 +64,20 @@ def _check_inputs(vectors: Tensor, metric: Tensor) -> None:
         return
     if not (vectors.isfinite().all() and metric.isfinite().all()):
         raise ValueError("vectors and metric must be finite")
-    directions = torch.nn.functional.normalize(vectors, dim=-1, eps=torch.finfo(vectors.dtype).tiny)
-    if (torch.linalg.matrix_rank(directions) < vectors.shape[-2]).any():
+    metric = metric if metric.is_floating_point() else metric.to(vectors.dtype)
+    if metric.dim() > 1:
+        # Half the digits leave room for the rounding of whatever computed the matrix.
+        allowed = torch.finfo(metric.dtype).eps ** 0.5 * metric.abs().amax((-2, -1), keepdim=True)
+        if ((metric - metric.mT).abs() > allowed).any():
+            raise ValueError("metric must be symmetric")
+    if (torch.linalg.matrix_rank(_rescaled(vectors)) < vectors.shape[-2]).any():
         raise ValueError("vectors must be linearly independent")
+
+
+def _rescaled(vectors: Tensor) -> Tensor:
+    """Each vector with a largest entry of 1, so that its square neither overflows nor vanishes."""
+    largest = vectors.detach().abs().amax(-1, keepdim=True)
+    return vectors / torch.where(largest == 0, 1, largest)
 
 
 def _take_pivot(rest: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import statistics
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import geoopt
 import torch
@@ -16,11 +16,13 @@ from torch_semiriem.optim.objective import Evaluation, Objective
 from torch_semiriem.optim.space import Space, Vector
 from torch_semiriem.optim.team import Replicas
 
-Points = Tensor | Sequence[Tensor]
-Manifolds = geoopt.Manifold | Sequence[geoopt.Manifold | None] | None
+Points: TypeAlias = Tensor | Sequence[Tensor]
+Manifolds: TypeAlias = geoopt.Manifold | Sequence[geoopt.Manifold | None] | None
 
 # Each step is half the one before, down to about 1e-9 of the first.
 _STEP_COUNT = 30
+# Over this many of the longest steps, rounding plays no part.
+_LONG_STEPS = 8
 # A remainder counts when it exceeds this many roundings of the cost.
 _ROUNDINGS = 30
 # The slope is fitted to this many of the shortest steps whose remainders count.
@@ -78,8 +80,8 @@ def check_hessian(
 ) -> TaylorCheck:
     """Check the Hessian that the solvers use: the second-order remainder must have slope 3.
 
-    The steps follow `retr` on our manifolds, whose `ehess2rhess` is the Hessian along it, and
-    `expmap` on geoopt's. Run `check_gradient` first, whose arguments this shares.
+    A manifold may give the Hessian along `retr` or along `expmap`, and either passes. Run
+    `check_gradient` first, whose arguments this shares.
 
     Raises:
         AssertionError: If the slope is too low.
@@ -96,24 +98,41 @@ def _check(
     with torch.no_grad():
         at = objective.start()
         u = _direction(space, at, generator)
-        slope = space.inner(at.x, at.gradient, u)
         curvature = space.inner(at.x, objective.hessian(at, u), u) if order == 2 else 0.0
-        follow = space.follow_geodesic if order == 2 else space.retract
-        steps = [space.first_length(at.x) / 2**k for k in range(1, _STEP_COUNT + 1)]
-        remainders = [
-            abs(objective.value(follow(at.x, t * u)) - at.loss - t * (slope + t * curvature / 2))
-            for t in steps
-        ]
-        # Rounding the point changes the cost too, and so does whatever cancels inside it.
-        sensitivity = space.dot(Vector(map(torch.abs, at.egrad)), Vector(map(torch.abs, at.x)))
-    noise = _ROUNDINGS * space.eps * (abs(at.loss) + sensitivity + abs(slope) * steps[0])
-    found = _fitted_slope(steps, remainders, noise)
-    if not found >= order + 1 - _SLOPE_MARGIN:
-        raise AssertionError(
-            f"the {('gradient', 'Hessian')[order - 1]} is wrong, or the cost is not smooth here: "
-            f"the Taylor remainder has slope {found:.2f}, expected {order + 1}"
-        )
-    return TaylorCheck(found, steps, remainders)
+        for follow in (space.retract, space.follow_geodesic)[:order]:
+            check = _along(objective, at, follow, u, curvature)
+            if check.slope >= order + 1 - _SLOPE_MARGIN:
+                return check
+    raise AssertionError(
+        f"the {('gradient', 'Hessian')[order - 1]} is wrong, or the cost is not smooth here: "
+        f"the Taylor remainder has slope {check.slope:.2f}, expected {order + 1}"
+    )
+
+
+def _along(
+    objective: Objective,
+    at: Evaluation,
+    follow: Callable[[Vector, Vector], Vector],
+    u: Vector,
+    curvature: float,
+) -> TaylorCheck:
+    space = objective.space
+    rate = space.inner(at.x, at.gradient, u)
+    steps = [space.first_length(at.x) / 2**k for k in range(1, _STEP_COUNT + 1)]
+    changes = [objective.value(follow(at.x, t * u)) - at.loss for t in steps]
+    remainders = [
+        abs(change - t * (rate + t * curvature / 2))
+        for t, change in zip(steps, changes, strict=True)
+    ]
+    # Rounding the point moves the cost too.
+    sensitivity = space.dot(Vector(map(torch.abs, at.egrad)), Vector(map(torch.abs, at.x)))
+    # A cost near 0 may be a difference of larger terms, whose size shows in how it curves. The
+    # least estimate counts, since a steep cost explodes over a long step.
+    bends = [r * (steps[0] / t) ** 2 for t, r in zip(steps, remainders, strict=True)][:_LONG_STEPS]
+    variation = min(filter(math.isfinite, bends), default=0.0)
+    variation += steps[0] * (abs(rate) + steps[0] * abs(curvature))
+    noise = _ROUNDINGS * space.eps * (abs(at.loss) + sensitivity + variation)
+    return TaylorCheck(_fitted_slope(steps, remainders, noise), steps, remainders)
 
 
 def _space(groups: list[dict[str, Any]]) -> Space:

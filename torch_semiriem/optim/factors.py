@@ -66,8 +66,8 @@ class Factor:
         return x + u
 
     def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
-        """The end of a step along which `hessian` gives the cost's second derivative."""
-        return self.retract(x, u)
+        """Where the geodesic with velocity `u` ends; NaN if it cannot be followed."""
+        return x + u
 
     def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
         """Where the step `u` ends, and a stack of tangent vectors carried there."""
@@ -86,7 +86,8 @@ class _Curved(Factor):
     """What geoopt's interface gives as it is."""
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return self.manifold.inner(x, u, None if v is u else v).sum()
+        # Without keepdim, geoopt's PoincareBall multiplies each point by every point's factor.
+        return self.manifold.inner(x, u, None if v is u else v, keepdim=True).sum()
 
     def project(self, x: Tensor, u: Tensor) -> Tensor:
         return self.manifold.proju(x, u)
@@ -97,6 +98,12 @@ class _Curved(Factor):
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self.manifold.retr(x, u)
+
+    def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
+        try:
+            return self.manifold.expmap(x, u)
+        except (ValueError, torch.linalg.LinAlgError):
+            return torch.full_like(x, math.nan)
 
 
 class _SemiRiemannian(_Curved):
@@ -141,9 +148,6 @@ class _Riemannian(_Curved):
         except torch.linalg.LinAlgError:
             return torch.full_like(x, math.nan)
 
-    def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.manifold.expmap(x, u)
-
     def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
         try:
             y, carried = self.manifold.retr_transp(x.expand_as(stack), u.expand_as(stack), stack)
@@ -165,7 +169,7 @@ class _Riemannian(_Curved):
         w = field.detach()
 
         def rate(along: Tensor, first: Tensor, second: Tensor) -> Tensor:
-            return along * _derivative(self.manifold.inner(at, first, second), at)
+            return along * _derivative(self.manifold.inner(at, first, second, keepdim=True), at)
 
         change = _derivative(field * v, at)
         christoffel = _derivative(rate(u, w, v) + rate(w, u, v) - rate(v, u, w), u) / 2

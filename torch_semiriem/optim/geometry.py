@@ -60,9 +60,15 @@ def require_on_manifold(manifold: geoopt.Manifold, x: Tensor, name: str) -> None
     if is_plain(manifold) or x.is_meta or x.numel() == 0:
         return
     for chunk in chunks(manifold, x):
-        fits, reason = manifold.check_point_on_manifold(
-            chunk, explain=True, atol=_CLEARLY_OFF, rtol=_CLEARLY_OFF
-        )
+        try:
+            fits, reason = manifold.check_point_on_manifold(
+                chunk, explain=True, atol=_CLEARLY_OFF, rtol=_CLEARLY_OFF
+            )
+        except RuntimeError:
+            if isinstance(manifold, SemiRiemannianManifold):
+                raise
+            # geoopt's Lorentz raises unless its curvature has the dtype of the points.
+            fits, reason = False, "projx would move it"
         if not fits and not _survives_projection(manifold, chunk):
             raise ValueError(
                 f"{name} is not on {manifold}: {reason}. Start it from manifold.projx(...)"
