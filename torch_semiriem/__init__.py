@@ -1,4 +1,7 @@
-"""PyTorch optimizers for parameters on semi-Riemannian manifolds."""
+"""PyTorch optimizers for parameters on semi-Riemannian manifolds.
+
+The names in `__all__` are the public API; the modules that define them are not.
+"""
 
 import warnings as _warnings
 
@@ -8,57 +11,62 @@ with _warnings.catch_warnings():
     from geoopt import ManifoldParameter
 
 from torch_semiriem import linalg, nn, plot
+from torch_semiriem.checks.derivatives import check_gradient, check_hessian
+from torch_semiriem.checks.manifold import check_manifold
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
+from torch_semiriem.manifolds.form_groups import IndefiniteOrthogonal, Orthogonal, Symplectic
+from torch_semiriem.manifolds.hessian_metric import HessianMetric
+from torch_semiriem.manifolds.hyperplane import Hyperplane
+from torch_semiriem.manifolds.hypersurface import Hypersurface
+from torch_semiriem.manifolds.linear_groups import GeneralLinear, SpecialLinear
+from torch_semiriem.manifolds.metric_field import MetricField
 from torch_semiriem.manifolds.minkowski import Minkowski
+from torch_semiriem.manifolds.positive_definite import SymmetricPositiveDefinite
 from torch_semiriem.manifolds.pseudo_hyperbolic import AntiDeSitter, Hyperbolic, PseudoHyperbolic
 from torch_semiriem.manifolds.pseudo_sphere import DeSitter, PseudoSphere
+from torch_semiriem.manifolds.sphere import Sphere
+from torch_semiriem.minimize import MinimizeResult, minimize
 from torch_semiriem.optim.adam import SemiRiemAdam
+from torch_semiriem.optim.cg import SemiRiemCG
+from torch_semiriem.optim.lbfgs import SemiRiemLBFGS
+from torch_semiriem.optim.newton import SemiRiemNewton
 from torch_semiriem.optim.sgd import SemiRiemSGD
+from torch_semiriem.optim.status import Status
+from torch_semiriem.optim.trust_region import SemiRiemTrustRegion
 
 __all__ = [
     "AntiDeSitter",
     "DeSitter",
+    "GeneralLinear",
+    "HessianMetric",
     "Hyperbolic",
+    "Hyperplane",
+    "Hypersurface",
+    "IndefiniteOrthogonal",
     "ManifoldParameter",
+    "MetricField",
+    "MinimizeResult",
     "Minkowski",
+    "Orthogonal",
     "PseudoHyperbolic",
     "PseudoSphere",
     "SemiRiemAdam",
+    "SemiRiemCG",
+    "SemiRiemLBFGS",
+    "SemiRiemNewton",
     "SemiRiemSGD",
+    "SemiRiemTrustRegion",
     "SemiRiemannianManifold",
+    "SpecialLinear",
+    "Sphere",
+    "Status",
+    "SymmetricPositiveDefinite",
+    "Symplectic",
+    "check_gradient",
+    "check_hessian",
+    "check_manifold",
     "linalg",
+    "minimize",
     "nn",
     "plot",
 ]
-
-# Names whose modules are being written; each becomes a plain import once it exists.
-_PENDING = {
-    "SemiRiemCG": "optim.cg",
-    "SemiRiemLBFGS": "optim.lbfgs",
-    "SemiRiemNewton": "optim.newton",
-    "SemiRiemTrustRegion": "optim.trust_region",
-    "Status": "optim.status",
-    "minimize": "minimize",
-    "MinimizeResult": "minimize",
-    "check_gradient": "checks.derivatives",
-    "check_hessian": "checks.derivatives",
-    "check_manifold": "checks.manifold",
-    "Sphere": "manifolds.sphere",
-    "Hyperplane": "manifolds.hyperplane",
-    "Hypersurface": "manifolds.hypersurface",
-    "MetricField": "manifolds.metric_field",
-    "HessianMetric": "manifolds.hessian_metric",
-    "GeneralLinear": "manifolds.linear_groups",
-    "SpecialLinear": "manifolds.linear_groups",
-    "Orthogonal": "manifolds.form_groups",
-    "IndefiniteOrthogonal": "manifolds.form_groups",
-    "Symplectic": "manifolds.form_groups",
-    "SymmetricPositiveDefinite": "manifolds.positive_definite",
-}
-for _name, _module in _PENDING.items():
-    import importlib as _importlib
-    import pathlib as _pathlib
-
-    if (_pathlib.Path(__file__).parent / f"{_module.replace('.', '/')}.py").exists():
-        _found = _importlib.import_module(f"{__name__}.{_module}")
-        globals()[_name] = getattr(_found, _name, None)
