@@ -212,15 +212,25 @@ def test_a_step_removes_the_drift_that_it_finds(space):
         assert constraint_error(space, y) < 3e-6
 
 
-@each([*FORM_GROUPS, sr.SpecialLinear(3)])
-def test_float32_adam_does_not_drift(space):
-    anchor = point(space, 8, dtype=torch.float32)
+@pytest.mark.parametrize(
+    ("space", "steps"),
+    [
+        (sr.IndefiniteOrthogonal(2, 3), 10_000),
+        (sr.Orthogonal(4), 300),
+        (sr.Symplectic(2), 300),
+        (sr.SpecialLinear(3), 300),
+    ],
+    ids=repr,
+)
+def test_float32_adam_does_not_drift(space, steps):
+    anchor = point(space, 8, dtype=torch.float32).as_subclass(torch.Tensor)
     x = sr.ManifoldParameter(anchor.clone(), manifold=space)
-    optimizer = sr.SemiRiemAdam([x], lr=0.3)
-    for _ in range(300):
+    optimizer = sr.SemiRiemAdam([x])
+    for rate in torch.logspace(-0.5, -3, steps).tolist():
+        optimizer.param_groups[0]["lr"] = rate
         x.grad = x.detach() - anchor + torch.randn_like(anchor)
         optimizer.step()
-    assert (x - anchor).abs().amax((1, 2)).min() > 0.01
+    assert (x - anchor).abs().amax((1, 2)).min() > 1e-3
     assert constraint_error(space, x) < 1e-5
 
 

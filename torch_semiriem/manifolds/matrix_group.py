@@ -207,7 +207,9 @@ class MatrixGroup(MatrixSpace):
                 if surely_at_most(condition, condition_limit(y.dtype)):
                     return y
                 break
-            y = torch.where((error <= drift_limit(y.dtype))[..., None, None], y, self._repair(y))
+            # Those halfway there are repaired too, or a large batch would need this at every step.
+            sound = error <= drift_limit(y.dtype) / 2
+            y = torch.where(sound[..., None, None], y, self._repair(y))
             error, condition = self._inspect(y.detach())
         kept = (error <= membership_tolerance(y.dtype)) & (condition <= condition_limit(y.dtype))
         return torch.where(kept[..., None, None], y, torch.nan)
