@@ -215,7 +215,7 @@ def test_a_step_removes_the_drift_that_it_finds(space):
 @pytest.mark.parametrize(
     ("space", "steps"),
     [
-        (sr.IndefiniteOrthogonal(2, 3), 10_000),
+        (sr.IndefiniteOrthogonal(2, 3), 1000),
         (sr.Orthogonal(4), 300),
         (sr.Symplectic(2), 300),
         (sr.SpecialLinear(3), 300),

@@ -68,17 +68,6 @@ class MatrixSpace(SemiRiemannianManifold):
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return self._push_forward(x, self._project(*self._pull_back(x, u)))
 
-    def semi_grad(self, x: Tensor, egrad: Tensor) -> Tensor:
-        null = self.signature(x)[0]
-        if null:
-            raise ValueError(
-                f"Df does not exist on {self}: the scalar product is degenerate, with {null} "
-                "tangent directions orthogonal to all others. egrad2rgrad gives [Df]⁺, which exists"
-            )
-        return super().semi_grad(x, egrad)
-
-    frame = without_autocast(SemiRiemannianManifold.frame)
-
     def signature(self, x: Tensor) -> tuple[int, int, int]:
         self._validate(x)
         return self._trace_signature() if self._axes is None else self._axes_signature(*self._axes)
