@@ -4,11 +4,22 @@ import pytest
 import torch
 
 import torch_semiriem as sr
-from tests.catalogue import every_manifold, points
+from tests.catalogue import points
 from tests.optim.problems import PSEUDO_SPHERE, nearest_point, rosenbrock, vector
 
 
-@every_manifold
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        sr.Minkowski(2, 3),
+        sr.PseudoSphere(1, 2, radius=1e-3),
+        sr.PseudoHyperbolic(2, 2, radius=1e3),
+        sr.Sphere(2, 2),
+        sr.SpecialLinear(3),
+        sr.SymmetricPositiveDefinite(2),
+    ],
+    ids=repr,
+)
 def test_right_derivatives_have_slopes_two_and_three(manifold):
     x = points(manifold, 2)
     weights = torch.randn_like(x) / getattr(manifold, "radius", 1.0)

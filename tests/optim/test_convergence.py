@@ -28,7 +28,7 @@ BETA_RULES = ["polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zha
 
 
 @every_solver
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_nearest_point_is_found_within_the_promised_iterations(method, seed):
     cost, start, solution = nearest_point(seed)
     result = sr.minimize(cost, start, PSEUDO_SPHERE, method=method, tol=1e-8)

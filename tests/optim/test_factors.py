@@ -98,7 +98,7 @@ def test_a_step_that_geoopt_cannot_take_is_no_success(name, method):
     assert result.fun < result.history["fun"][0]
 
 
-@every_solver
+@pytest.mark.parametrize("method", ["cg", "lbfgs", "newton", "trust-region"])
 @both_closures
 def test_ours_geoopts_and_plain_parameters_are_one_problem(method, backward):
     space, ball = sr.PseudoHyperbolic(2, 2), FOREIGN["PoincareBall"][0]

@@ -140,6 +140,7 @@ UNBOUNDED = {
     "linear": (PLANE, lambda x: x.sum()),
     "concave": (PLANE, lambda x: x[0] ** 2 - x[1] ** 2),
     "overflowing": (PLANE, lambda x: -x.square().sum().exp()),
+    "ever flatter": (PLANE, lambda x: -x.sum().log()),
     "de Sitter": (sr.DeSitter(1), lambda x: x[0]),
     "hyperbolic": (sr.Hyperbolic(1), lambda x: -x[0].log()),
 }
@@ -155,6 +156,13 @@ def test_a_cost_without_a_minimum_is_reported(method, dtype, name):
     assert result.status is sr.Status.UNBOUNDED
     assert not result.success
     assert space.check_point_on_manifold(result.x)
+
+
+@every_solver
+def test_a_deep_minimum_is_not_mistaken_for_none(method):
+    result = sr.minimize(lambda x: (x * (x - 2e8)).sum(), torch.zeros(2), method=method, tol=100.0)
+    assert result.success
+    assert_close(result.x, torch.full((2,), 1e8))
 
 
 @every_solver

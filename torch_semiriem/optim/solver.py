@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,28 +12,13 @@ from torch_semiriem import _arguments
 from torch_semiriem.optim import shards
 from torch_semiriem.optim.base import Entry, Group, ManifoldOptimizer
 from torch_semiriem.optim.objective import Closure, Evaluation, Objective
+from torch_semiriem.optim.progress import Progress
 from torch_semiriem.optim.space import Space, Vector
 from torch_semiriem.optim.status import Status
 from torch_semiriem.optim.team import Replicas
 
 # The default `tol`, by rounding unit: about its square root, where the cost turns flat.
 _DEFAULT_TOL = {torch.finfo(torch.float32).eps: 1e-4, torch.finfo(torch.float64).eps: 1e-8}
-# A solver has stalled when neither the cost nor the gradient has reached a new low for this many
-# iterations, plus this share of all so far: slow problems have long plateaus.
-_PATIENCE, _PATIENCE_SHARE = 10, 0.25
-
-
-class Progress(NamedTuple):
-    """How far a solve has come. The floats describe the point where the last step ended."""
-
-    iteration: int = 0
-    status: int = int(Status.RUNNING)
-    loss: float = math.inf
-    grad_norm: float = math.inf
-    first_loss: float = math.inf
-    least_loss: float = math.inf
-    least_grad_norm: float = math.inf
-    idle: int = 0
 
 
 class Memory(NamedTuple):
@@ -153,9 +137,10 @@ class Solver(ManifoldOptimizer):
         last one's evaluation, and the state is not kept.
         """
         objective, memory = self._objective(closure), Memory()
+        space = objective.space
         with torch.no_grad():
             at = self._start(objective)
-            progress = self._judged(objective.space, at, Progress(first_loss=at.loss))
+            progress = Progress(first_loss=at.loss).judged(space, at, self._tolerance(space))
         while True:
             yield objective.sign * at.loss, progress, objective.calls
             with torch.no_grad():
@@ -193,7 +178,7 @@ class Solver(ManifoldOptimizer):
         self, objective: Objective, start: Evaluation, progress: Progress, memory: Memory
     ) -> tuple[Evaluation, Progress, Memory]:
         """One iteration, which leaves the parameters at its end and the state alone."""
-        space = objective.space
+        space, tol = objective.space, self._tolerance(objective.space)
         if (start.loss, start.grad_norm) != (progress.loss, progress.grad_norm):
             # The closure or the parameters have changed, so the records no longer apply.
             memory = memory if progress.status == Status.RUNNING else Memory()
@@ -202,7 +187,7 @@ class Solver(ManifoldOptimizer):
             # The tolerance may have been lowered since.
             progress = progress._replace(status=int(Status.RUNNING))
         if progress.status == Status.RUNNING:
-            progress = self._judged(space, start, progress)
+            progress = progress.judged(space, start, tol)
         if progress.status != Status.RUNNING:
             return start, progress, memory
         outcome = self._iterate(objective, start, memory, progress.iteration)
@@ -210,32 +195,10 @@ class Solver(ManifoldOptimizer):
             outcome = self._iterate(objective, start, Memory(), progress.iteration)
         if outcome is None:
             objective.place(start.x)
-            return start, progress._replace(status=_dead_end(space, start)), Memory()
+            return start, progress.after_failure(space, start, tol), Memory()
         end, memory = outcome
         objective.place(end.x)
-        is_low = end.loss < progress.least_loss or end.grad_norm < progress.least_grad_norm
-        idle = 0 if is_low else progress.idle + 1
-        progress = progress._replace(iteration=progress.iteration + 1, idle=idle)
-        return end, self._judged(space, end, progress), memory
-
-    def _judged(self, space: Space, at: Evaluation, progress: Progress) -> Progress:
-        status = int(Status.RUNNING)
-        # Beside such a cost the first one is less than the rounding of a rounding error.
-        if at.loss < -max(1.0, abs(progress.first_loss)) / space.eps**2:
-            status = int(Status.UNBOUNDED)
-        elif at.grad_norm <= self._tolerance(space):
-            status = int(Status.CONVERGED)
-        elif not math.isfinite(at.grad_norm) or (
-            progress.idle >= _PATIENCE + _PATIENCE_SHARE * progress.iteration
-        ):
-            status = _dead_end(space, at)
-        return progress._replace(
-            status=status,
-            loss=at.loss,
-            grad_norm=at.grad_norm,
-            least_loss=min(progress.least_loss, at.loss),
-            least_grad_norm=min(progress.least_grad_norm, at.grad_norm),
-        )
+        return end, progress.after_step(space, start, end, tol), memory
 
     def _progress(self) -> Progress:
         state = next((state for state in self.state.values() if "status" in state), None)
@@ -299,10 +262,6 @@ class Solver(ManifoldOptimizer):
                     f"the checkpoint's {key} of {entry.name} has shape "
                     f"{tuple(state[key].shape)}, expected {tuple(entry.param.shape)}"
                 )
-
-
-def _dead_end(space: Space, at: Evaluation) -> int:
-    return int(Status.UNBOUNDED if space.at_edge(at.x) else Status.STALLED)
 
 
 def _set_grads(params: Sequence[Tensor], grads: Sequence[Tensor | None]) -> None:

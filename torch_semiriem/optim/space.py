@@ -138,6 +138,10 @@ class Space:
         unit = min(factor.unit for factor in self._factors)
         return max(unit, math.sqrt(self.eps) * self.team.largest(max(map(_largest_entry, x))))
 
+    def in_units(self, u: Vector) -> float:
+        """The largest entry of `u`, beside the radius of its manifold if that has one."""
+        return self.team.largest(max(_largest_entry(v) / f.unit for f, v in self._zip(u)))
+
     def relative_size(self, x: Vector, u: Vector) -> float:
         """The largest entry of `u`, beside the size of the parameter that it changes."""
         sizes = (

@@ -37,8 +37,8 @@ _MESSAGES = {
         "wrong gradient (see check_gradient), or no minimum where it is finite."
     ),
     Status.UNBOUNDED: (
-        "The cost seems to have no minimum: it fell past any plausible value, or led a point to "
-        "the edge of the range that its dtype resolves. Check its sign, or add a penalty."
+        "The cost seems to have no minimum: it fell past any plausible value, or led a point away "
+        "to the edge of the range that its dtype resolves. Check its sign, or add a penalty."
     ),
     Status.MAX_ITER: "The iterations are used up. Continue from x, or raise max_iter.",
     Status.STOPPED: "The callback raised StopIteration.",
