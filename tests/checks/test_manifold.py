@@ -53,6 +53,12 @@ def test_a_missing_curvature_term_shows_in_float32_too():
         sr.check_manifold(manifold, dtype=torch.float32)
 
 
+def test_a_sound_surface_passes_near_its_degenerate_locus():
+    surface = sr.Hypersurface(2, 2, lambda x: x[0].sinh() + x[3] - x[1:].cos().sum() / 2)
+    sr.check_manifold(surface, dtype=torch.float32)
+    sr.check_manifold(sr.Sphere(2, 3), seed=3)
+
+
 def test_given_points_and_the_random_state_stay():
     x = SOUND.random(2, 2, 5, dtype=torch.float64)
     before, state = x.clone(), torch.get_rng_state()

@@ -128,7 +128,7 @@ def test_a_barrier_bounds_the_space():
 def test_a_solver_does_not_take_a_barriers_edge_for_a_minimum():
     orthant, target = sr.HessianMetric(3, barrier), vector(1, 0.01, 0.3)
     assert orthant.retr(target, -0.95 * target).isnan().all()
-    for start in [points(orthant, std=1.0) for _ in range(10)][-3:]:
+    for start in [points(orthant, std=1.0) for _ in range(9)]:
         result = sr.minimize(lambda x: (x - target).square().sum(), start, orthant, method="cg")
         assert_close(result.x, target, atol=1e-5, rtol=0)
 

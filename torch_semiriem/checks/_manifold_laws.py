@@ -79,6 +79,7 @@ def retraction(s: Sample) -> None:
 
 
 def geodesics(s: Sample) -> None:
+    _leave_out_nearly_degenerate_points(s)
     if not _shorten_to_geodesics(s):
         return
     m, x, u, v = s.manifold, s.x, s.u, s.v
@@ -174,15 +175,23 @@ def _step(s: Sample, name: str) -> tuple[Tensor, Tensor]:
     return end, carried
 
 
+def _leave_out_nearly_degenerate_points(s: Sample) -> None:
+    """Where the companion is floored, geodesics may end too soon to be tested."""
+    squares = s.manifold.inner(s.x[:, None], s.manifold.frame(s.x)[0])
+    regular = (squares <= 1 + s.exact).all(-1)
+    if regular.any():
+        s.x, s.u, s.v = s.x[regular], s.u[regular], s.v[regular]
+
+
 def _shorten_to_geodesics(s: Sample) -> bool:
-    """Shorten `u` until its geodesics exist. At a degenerate point none need to."""
+    """Shorten `u` until its geodesics exist, with room to spare. Degenerate points need none."""
     for _ in range(_SHORTENINGS):
         try:
-            s.manifold.expmap(s.x, s.u)
+            s.manifold.expmap(s.x, 2 * s.u)
         except ValueError as error:
             if s.is_degenerate():
                 return False
-            s.u, failure = s.u / 4, error
+            s.u, s.v, failure = s.u / 4, s.v / 4, error
         else:
             return True
     raise failure

@@ -47,7 +47,7 @@ class Sample:
 
     def acceleration(self, curve: Curve) -> Tensor:
         # A test step is short already.
-        spacing = self.spacing / _STEP**0.5
+        spacing = self.spacing / _STEP
         return (curve(spacing) - 2 * curve(0.0) + curve(-spacing)) / spacing**2
 
     def same(
