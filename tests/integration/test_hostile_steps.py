@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_semiriem as sr
+from tests.catalogue import MANIFOLDS, points
 from tests.oracles import blocks
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -30,7 +31,11 @@ def placed(space, batch, dtype, share_of_range, strided):
     free = x[..., blocks(space)[1]]
     free.copy_(torch.nn.functional.normalize(free, dim=-1) * space.radius * math.sinh(reach))
     x = space.projx(x).to(dtype)
-    return torch.stack([x, x], -1)[..., 0] if strided else x
+    return with_gaps(x) if strided else x
+
+
+def with_gaps(x):
+    return torch.stack([x, x], -1)[..., 0]
 
 
 @st.composite
@@ -82,6 +87,37 @@ def test_quadrics(fused, widths, data, batch, dtype, share_of_range, strided, ma
     space = data.draw(quadrics(widths))
     x = sr.ManifoldParameter(placed(space, batch, dtype, share_of_range, strided), space)
     take_hostile_steps(space, x, make([x], fused=fused), size, poison)
+
+
+@settings(seeded, max_examples=200)
+@given(
+    st.sampled_from([space for space in MANIFOLDS if not hasattr(space, "radius")]),
+    *(batches, dtypes, st.booleans(), optimizers(), sizes, st.booleans()),
+)
+def test_every_other_space(space, batch, dtype, strided, make, size, poison):
+    torch.manual_seed(0)
+    x = points(space, *batch, dtype=dtype)
+    x = sr.ManifoldParameter(with_gaps(x) if strided else x, space)
+    take_hostile_steps(space, x, make([x]), size, poison)
+
+
+@settings(seeded, max_examples=150)
+@given(
+    quadrics(ANY_WIDTHS) | st.sampled_from(MANIFOLDS),
+    st.sampled_from(["sd", "cg", "lbfgs", "newton", "trust-region"]),
+    *(batches, dtypes, st.floats(0, 1), st.booleans(), powers(-12, 12)),
+)
+def test_solvers_on_a_linear_cost(space, method, batch, dtype, share_of_range, strided, size):
+    torch.manual_seed(0)
+    if hasattr(space, "radius"):
+        start = placed(space, batch, dtype, share_of_range, strided)
+    else:
+        start = points(space, *batch, dtype=dtype)
+    slope = size * torch.randn_like(start)
+    result = sr.minimize(lambda x: (slope * x).sum(), start, space, method=method, max_iter=4)
+    space.assert_check_point_on_manifold(result.x)
+    rounding = 1e3 * torch.finfo(dtype).eps * max(1.0, (slope * start).abs().sum().item())
+    assert result.fun <= result.history["fun"][0] + rounding
 
 
 @settings(seeded, max_examples=100)
