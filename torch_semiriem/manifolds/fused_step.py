@@ -57,7 +57,7 @@ def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Momen
     if 0 in shape:
         return
     for tensor in written:
-        if 0 in tensor.stride():
+        if not tensor.is_contiguous():
             _refuse_shared_entries(tensor)
     if grad.is_sparse:
         _step_sparse(layout, rule, tensors)
@@ -72,7 +72,7 @@ def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Momen
 
 def _stored(grad: Tensor) -> Tensor:
     """Autograd can hand out zeros that have no memory, as it does for `torch.sgn`."""
-    if grad.data_ptr() != grad.storage_offset() * grad.element_size():
+    if grad.data_ptr() != grad.storage_offset() * grad.itemsize:
         return grad
     return torch.empty(grad.shape, dtype=grad.dtype, device=grad.device).copy_(grad)
 

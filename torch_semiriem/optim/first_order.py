@@ -38,14 +38,15 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         loss = None
         if closure is not None:
             loss = gradients.from_closure(closure, [entry.param for entry in self._entries()])
-        with torch.no_grad():
+        compiling = torch.compiler.is_compiling()
+        with torch.set_grad_enabled(False):
             entries = [entry for entry in self._entries() if entry.param.grad is not None]
-            self._prepare(entries)
+            self._prepare(entries, compiling)
             # Gradients are read before the state: if torch.compile first meets a parameter as a
             # key of the state, it ties the graph to that very gradient and recompiles every step.
             grads = [gradients.by_rows(entry.param, entry.manifold) for entry in entries]
-            for entry, grad in zip(entries, grads, strict=True):
-                self._step_entry(entry, grad)
+            for index, entry in enumerate(entries):
+                self._step_entry(entry, grads[index], compiling)
         return loss
 
     @abc.abstractmethod
@@ -81,37 +82,40 @@ class FirstOrderOptimizer(ManifoldOptimizer):
                     f"{tuple(state[name].shape)}, expected {tuple(expected)}"
                 )
 
-    def _prepare(self, entries: list[Entry]) -> None:
+    def _prepare(self, entries: list[Entry], compiling: bool) -> None:
         """Make every check before anything changes, then create the state that is missing."""
         fresh = [entry for entry in entries if self._lacks_state(entry)]
-        if fresh or "raise" in [group["nonfinite"] for group in self.param_groups]:
-            prepare = self._check_and_create
-            if torch.compiler.is_compiling():
-                prepare = torch.compiler.disable(prepare)
-            prepare(entries, fresh)
+        if not compiling:
+            self._check_and_create(entries, fresh)
+        elif fresh or any(group["nonfinite"] == "raise" for group in self.param_groups):
+            torch.compiler.disable(self._check_and_create)(entries, fresh)
 
     def _lacks_state(self, entry: Entry) -> bool:
         """Whether some state is still to be made. State of another shape is refused."""
-        if entry.param not in self.state:
+        state = self.state.get(entry.param)
+        if state is None or "step" not in state:
             return True
-        state, names = self.state[entry.param], self._moment_names(entry.group)
-        if names[0] in state and state[names[0]].shape != entry.param.shape:
+        names = self._moment_names(entry.group)
+        first = state.get(names[0])
+        if first is not None and first.shape != entry.param.shape:
             raise ValueError(
                 f"{entry.name} has shape {tuple(entry.param.shape)}, but its optimizer state has "
-                f"{tuple(state[names[0]].shape)}: after resizing a parameter, make a new optimizer"
+                f"{tuple(first.shape)}: after resizing a parameter, make a new optimizer"
             )
-        return not {None, *state}.issuperset(("step", *names))
+        return not all(map(state.__contains__, filter(None, names)))
 
     def _check_and_create(self, entries: list[Entry], fresh: list[Entry]) -> None:
-        if fresh:
-            self._check_start(fresh)
+        if not fresh:
+            gradients.require_finite(entries)
+            return
+        self._check_start(fresh)
         for entry in fresh:
             if entry.group["fused"] and not self._can_fuse(entry, shards.local(entry.param)):
                 raise ValueError(
                     f"fused=True, but {entry.name} has no fused step: that needs a quadric, the "
                     "CPU and the canonical frame. fused=None uses it wherever it applies"
                 )
-        gradients.require_finite([e for e in entries if e.group["nonfinite"] == "raise"])
+        gradients.require_finite(entries)
         for entry in fresh:
             state = self.state[entry.param]
             state.setdefault("step", torch.zeros((), dtype=torch.int64, device="cpu"))
@@ -126,11 +130,10 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             and entry.manifold._can_fuse(x)
         )
 
-    def _step_entry(self, entry: Entry, grad: Tensor) -> None:
+    def _step_entry(self, entry: Entry, grad: Tensor, compiling: bool) -> None:
         param, group, manifold = entry.param, entry.group, entry.manifold
-        state, compiling = self.state[param], torch.compiler.is_compiling()
-        x, names = shards.local(param), self._moment_names(group)
-        tensors = [state[name] if name else None for name in names]
+        x, state = shards.local(param), self.state[param]
+        tensors = [state[name] if name else None for name in self._moment_names(group)]
         if x is not param or x.is_complex():
             x = _real(x)
             tensors = [None if t is None else _real(shards.local(t)) for t in tensors]

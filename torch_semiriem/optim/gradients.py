@@ -48,9 +48,11 @@ def by_rows(param: Any, manifold: geoopt.Manifold) -> Tensor:
 
 
 def require_finite(entries: list[Entry]) -> None:
-    """Raise `FloatingPointError`, on every process, if a gradient holds NaN or inf."""
+    """Raise `FloatingPointError`, on every process, if a group that says so has NaN or inf."""
     report, sharded = None, []
     for entry in entries:
+        if entry.group["nonfinite"] != "raise":
+            continue
         # Every gradient is fetched, since fetching a sharded one may be a collective operation.
         complaint = _complaint(entry)
         report = report or complaint
