@@ -14,6 +14,7 @@ import numba
 import numpy as np
 import torch
 from llvmlite import binding
+from numba.extending import register_jitable
 
 # Several pieces a thread let the others take over from one that is kept waiting for a core.
 _PIECES_PER_THREAD = 4
@@ -50,11 +51,10 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
 
 
 def inline(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """`numba.njit` for a helper that only kernels call. It is cached as a part of them."""
+    """Mark a helper that only kernels call. It is compiled and cached as a part of them."""
     if function is None:
         return functools.partial(inline, **options)
-    defaults = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**{**defaults, **options})(function)
+    return register_jitable(**{"error_model": "numpy", "forceinline": True, **options})(function)
 
 
 def run_rows(kernel: Callable[..., object], rows: int, *arguments: Any, grain: int) -> None:
