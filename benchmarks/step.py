@@ -99,7 +99,7 @@ def small(rounds):
         "torch.optim.Adam": stepper(torch.optim.Adam, plain(34, 5)),
         "geoopt's RiemannianAdam": stepper(geoopt.optim.RiemannianAdam, lorentz(34, 5)),
     }
-    times = seconds_per_call(contenders, rounds=20 * rounds, min_time=0.002)
+    times = seconds_per_call(contenders, rounds=5 * rounds, min_time=0.02)
     for name, time in times.items():
         yield name, f"{1e6 * time:.0f}", f"{time / times['torch.optim.Adam']:.2f}"
 

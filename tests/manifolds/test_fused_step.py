@@ -308,6 +308,24 @@ def test_threads_share_the_rows_and_change_no_bit(is_sparse, monkeypatch):
     assert len(calls) > 2
 
 
+@pytest.mark.parametrize("fused", [True, False])
+def test_a_checkpoint_of_one_path_resumes_on_the_other(fused):
+    start, grads = points(), torch.randn(2, ROWS, 7)
+    x = sr.ManifoldParameter(start.clone(), SPACE)
+    before, after, x.grad = ADAM([x], lr=0.05, fused=fused), ADAM([x]), grads[0]
+    before.step()
+    after.load_state_dict(before.state_dict())
+    after.param_groups[0]["fused"], x.grad = not fused, grads[1]
+    after.step()
+    assert_agree({"x": x.detach(), **after.state[x]}, trained(SPACE, start, grads, ADAM))
+
+
+def test_subnormal_moments_become_zero():
+    grads = [torch.full((ROWS, 7), 1e-36), *torch.zeros(3, ROWS, 7)]
+    result = trained(SPACE, points(), grads, functools.partial(SGD, momentum=0.05))
+    assert not result["momentum_buffer"].any()
+
+
 def test_autograd_learns_that_the_state_changed():
     x = sr.ManifoldParameter(points(), SPACE)
     optimizer, x.grad = ADAM([x], fused=True), torch.randn(ROWS, 7)

@@ -37,7 +37,7 @@ def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Momen
     shape, dtype = x.shape, x.dtype
     tensors: list[Any] = [x, grad, *moments]
     written, copies = [x], []
-    column = (*shape[:-1], 1)
+    column = (shape[0], 1) if len(shape) == 2 else (*shape[:-1], 1)
     for index, expected in (1, shape), (2, shape), (3, column), (4, column):
         tensor = tensors[index]
         if tensor is None:
@@ -118,8 +118,7 @@ def _slices(tensors: list[Any], dim: int) -> list[list[Any]]:
 
 def _run(layout: Layout, rule: StepRule, matrices: list[Any], *rows: np.ndarray) -> None:
     x, grad, first, second, peak = matrices
-    dtype, (count, width) = _DTYPES[x.dtype], grad.shape
-    size = dtype.itemsize
+    (kernel, space, dtype, size), (count, width) = _kernel_for(layout, x.dtype), grad.shape
     tables = (
         _table_of(x, size, width),
         _table_of(grad, size, width),
@@ -128,7 +127,7 @@ def _run(layout: Layout, rule: StepRule, matrices: list[Any], *rows: np.ndarray)
         _ABSENT if peak is None else _table_of(peak, size, 1),
     )
     numbers = tuple([float(number) if number else 0.0 for number in rule])
-    _kernels("step").step(_space(layout, x.dtype), numbers, tables, dtype, count, *rows)
+    kernel.step(space, numbers, tables, dtype, count, *rows)
 
 
 def _table(matrix: Tensor) -> Any:
@@ -153,7 +152,8 @@ def _is_enabled() -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _space(layout: Layout, dtype: torch.dtype) -> tuple[Any, ...]:
+def _kernel_for(layout: Layout, dtype: torch.dtype) -> tuple[Any, Any, np.dtype, int]:
+    """The kernel's module, the fields of its `Space`, and its entries' dtype and size."""
     width, info = layout.round_width + layout.free_width, torch.finfo(dtype)
     split = layout.round_width if layout.sign > 0 else layout.free_width
     round_columns, free_columns = ((0, split), (split, width))[:: layout.sign]
@@ -169,4 +169,4 @@ def _space(layout: Layout, dtype: torch.dtype) -> tuple[Any, ...]:
         tiny=info.tiny,
         eps=info.eps,
     )
-    return tuple(space)
+    return _kernels("step"), tuple(space), _DTYPES[dtype], dtype.itemsize

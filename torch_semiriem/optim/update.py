@@ -17,6 +17,8 @@ Gradient = Callable[[geoopt.Manifold, Tensor, Tensor], Tensor]
 _LARGE = 1 << 14
 # Rows up to this width are too short for torch's vector loops, which then run along columns.
 _NARROW = 24
+# The entries that one thread steps at a time.
+_CHUNK = 1 << 18
 
 
 def apply_rule(
@@ -57,8 +59,10 @@ def apply_rule(
     pieces: Iterable[Sequence[Any]] = [(x, grad, *moments)]
     is_cut = gradient is geometry.gradient and _gains_from_chunks(manifold, x)
     if is_cut:
-        pieces = _chunks(manifold, x, grad, moments)
+        pieces = _chunks(x, grad, moments)
     by_columns = is_cut and x.shape[-1] <= _NARROW
+    if by_columns:
+        gradient = _gradient_by_columns
     for piece in pieces:
         points, pull, *old = map(_by_columns, piece) if by_columns else piece
         results = _stepped(manifold, rule, points, pull, Moments(*old), gradient, checked)
@@ -73,12 +77,14 @@ def _gains_from_chunks(manifold: geoopt.Manifold, x: Tensor) -> bool:
     return is_table and x.is_cpu and isinstance(manifold, SpaceForm)
 
 
-def _chunks(
-    manifold: geoopt.Manifold, x: Tensor, grad: Tensor, moments: Moments
-) -> Iterable[Sequence[Any]]:
-    lengths = [len(chunk) for chunk in geometry.chunks(manifold, x)]
-    parts = [[None] * len(lengths) if t is None else t.split(lengths) for t in (x, grad, *moments)]
-    return zip(*parts, strict=True)
+def _chunks(x: Tensor, grad: Tensor, moments: Moments) -> Iterable[Sequence[Any]]:
+    rows = max(1, _CHUNK * torch.get_num_threads() * len(x) // x.numel())
+    for start in range(0, len(x), rows):
+        yield [None if t is None else t[start : start + rows] for t in (x, grad, *moments)]
+
+
+def _gradient_by_columns(manifold: geoopt.Manifold, x: Tensor, egrad: Tensor) -> Tensor:
+    return _by_columns(geometry.gradient(manifold, x, egrad))
 
 
 def _by_columns(tensor: Tensor | None) -> Any:
