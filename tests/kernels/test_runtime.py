@@ -14,6 +14,7 @@ from numba.core import event
 
 import torch_semiriem as sr
 from torch_semiriem.kernels import runtime
+from torch_semiriem.manifolds import fused_step
 
 SOURCE = "def double(values):\n    return 2 * values[0]\n"
 
@@ -140,6 +141,19 @@ def test_a_forked_worker_steps_and_starts_threads_of_its_own(two_threads):
     assert torch.equal(result, expected)
     assert threads == 2
     assert torch.equal(stepped(60_000), expected)
+
+
+def test_a_numba_that_cannot_be_imported_leaves_the_torch_path(monkeypatch):
+    def broken(name):
+        raise ImportError("Numba needs an older NumPy")
+
+    monkeypatch.setattr(fused_step, "_kernels", broken)
+    monkeypatch.setattr(fused_step, "_is_enabled", fused_step._is_enabled.__wrapped__)
+    x = sr.ManifoldParameter(sr.Hyperbolic(2).origin())
+    x.grad = torch.tensor([0.0, -1.0, 0.0])
+    with pytest.warns(UserWarning, match="fused step is off.*older NumPy"):
+        sr.SemiRiemSGD([x], lr=0.5).step()
+    assert x[1].item() == pytest.approx(np.sinh(0.5))
 
 
 def test_numba_is_imported_on_first_use_and_may_be_switched_off():

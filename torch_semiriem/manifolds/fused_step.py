@@ -5,6 +5,7 @@ A small table's step is mostly this Python, which therefore asks each tensor as 
 
 import functools
 import importlib
+import warnings
 from types import ModuleType
 from typing import Any
 
@@ -148,7 +149,11 @@ def _kernels(name: str) -> ModuleType:
 
 @functools.cache
 def _is_enabled() -> bool:
-    return _kernels("runtime").is_enabled()
+    try:
+        return _kernels("step").runtime.is_enabled()
+    except ImportError as error:
+        warnings.warn(f"the fused step is off, so training is slower: {error}", stacklevel=1)
+        return False
 
 
 @functools.lru_cache(maxsize=256)

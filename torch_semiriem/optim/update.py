@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
-from torch_semiriem.manifolds.space_form import SpaceForm
 from torch_semiriem.manifolds.step_rule import Moments, StepRule, gradient_limit
 from torch_semiriem.optim import geometry
 
@@ -74,7 +73,8 @@ def apply_rule(
 def _gains_from_chunks(manifold: geoopt.Manifold, x: Tensor) -> bool:
     """On the CPU, temporaries that fit the cache make a table's step faster as well as smaller."""
     is_table = x.dim() > 1 and not torch.compiler.is_compiling() and x.numel() >= _LARGE
-    return is_table and x.is_cpu and isinstance(manifold, SpaceForm)
+    # A manifold with a fused step treats each row alone, in any layout. A user's functions may not.
+    return is_table and isinstance(manifold, SemiRiemannianManifold) and manifold._can_fuse(x)
 
 
 def _chunks(x: Tensor, grad: Tensor, moments: Moments) -> Iterable[Sequence[Any]]:
