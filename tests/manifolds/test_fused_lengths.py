@@ -127,6 +127,14 @@ def test_takes_any_strides(view):
     assert_agree(fused, in_torch, table[:, :1].flip(0), view(table))
 
 
+@pytest.mark.parametrize("width", [3, 4, 8, 11])
+@pytest.mark.parametrize("count", [1, 16, 19])
+def test_takes_any_width(width, count):
+    space = sr.PseudoHyperbolic(2, width - 2)
+    x, y = points(space, 2, count, dtype=torch.float32)
+    assert_agree(space.dist, lambda x, y: space._measure_in_torch("dist", x, y, 0.0), x, y, 2e-7)
+
+
 def test_all_pairs_broadcast_their_batches():
     def reference(x, y):
         return SPACE._measure_all_pairs_in_torch("dist", x, y, 0.0)
@@ -148,6 +156,11 @@ def test_one_sided_gradients_and_an_expanded_upstream():
     expected = torch.autograd.grad(in_torch(x, y).sum(), y)
     torch.testing.assert_close(torch.autograd.grad(fused(x, y).sum(), y), expected)
     torch.testing.assert_close(torch.autograd.grad(fused(y, x).sum(), y), expected)
+
+
+def test_an_upstream_of_zeros_that_has_no_memory():
+    x, y = points(SPACE, 3).requires_grad_(), points(SPACE, 3)
+    assert (torch.autograd.grad(fused(x, y).sgn().sum(), x)[0] == 0).all()
 
 
 def test_empty_and_mismatched_batches():
@@ -279,7 +292,7 @@ def test_stays_fused_in_harmless_modes(launches):
     assert len(launches) == 4
 
 
-def test_the_rest_takes_the_torch_path(launches):
+def test_the_rest_takes_the_torch_path(launches, monkeypatch):
     class Tagged(torch.Tensor):
         pass
 
@@ -289,6 +302,8 @@ def test_the_rest_takes_the_torch_path(launches):
     assert fused(x.float(), y).dtype == torch.float64
     smooth = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.grad(SPACE.dissimilarity(x, y, smooth).sum(), smooth)[0] > 0
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    assert torch.equal(fused(x, y), in_torch(x, y))
     assert not launches
 
 

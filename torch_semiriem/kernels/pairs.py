@@ -11,12 +11,15 @@ from torch_semiriem.kernels.lengths import Task, solve
 from torch_semiriem.kernels.runtime import inline, jit, run_rows
 from torch_semiriem.kernels.wide_lanes import (
     LANES,
+    TILE,
     gather,
+    gather_tile,
     get,
     put,
     read,
     read_lanes,
     scatter,
+    scatter_tile,
     spread,
     total,
     write,
@@ -160,6 +163,11 @@ def _fetch(place: tuple[int, ...], first: int, count: int, width: int, rows: int
     elif count == LANES and step == (4 if single else 8):
         for k in range(width):
             put(rows, k, read_lanes(address + k * coordinate, single))
+    elif width >= TILE and coordinate == (4 if single else 8):
+        for start in range(0, width, TILE):
+            # The last tile overlaps its neighbour, so as not to pass the point's end.
+            k = min(start, width - TILE)
+            gather_tile(address + k * coordinate, single, step, count, rows + k * BYTES)
     else:
         for k in range(width):
             put(rows, k, gather(address + k * coordinate, single, step, count))
@@ -171,6 +179,11 @@ def _deliver(place: tuple[int, ...], first: int, count: int, width: int, rows: i
     if address == 0:
         return
     address, single = address + first * step, is_single != 0
+    if not adds and width >= TILE and coordinate == (4 if single else 8):
+        for start in range(0, width, TILE):
+            k = min(start, width - TILE)
+            scatter_tile(address + k * coordinate, single, step, count, rows + k * BYTES)
+        return
     whole = count == LANES and step == (4 if single else 8)
     for k in range(width):
         target, lanes = address + k * coordinate, get(rows, k)

@@ -15,6 +15,8 @@ from numba.extending import intrinsic
 from torch_semiriem.kernels.lanes import BYTES, LanesType, shuffle
 
 LANES = BYTES // 8
+# Adjacent coordinates of each lane's point move this many at a time.
+TILE = 4
 
 _LANES = LanesType(types.float64)
 _DOUBLE, _FLOAT, _INDEX = ir.DoubleType(), ir.FloatType(), ir.IntType(32)
@@ -192,3 +194,40 @@ def put(typer: Any, address: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64, types.int64, _LANES), generate
+
+
+def _picked(builder: Any, vectors: list[Any], picks: list[list[int]]) -> list[Any]:
+    """For each list of picks, those entries of the vectors laid end to end."""
+    while len(vectors) > 2:
+        both = list(range(2 * vectors[0].type.count))
+        vectors = [shuffle(builder, *vectors[i : i + 2], both) for i in range(0, len(vectors), 2)]
+    return [shuffle(builder, vectors[0], vectors[1], entries) for entries in picks]
+
+
+@intrinsic
+def gather_tile(typer: Any, address: Any, single: Any, step: Any, count: Any, rows: Any) -> Any:
+    """`gather` at `TILE` consecutive numbers, into as many rows from the address `rows`."""
+
+    def emit(builder: Any, number: Any, start: Any, step: Any, count: Any, rows: Any) -> None:
+        places = sorted(_places(builder, start, step, count))
+        points = [_load(builder, address, ir.VectorType(number, TILE)) for _, address in places]
+        picks = [list(range(k, LANES * TILE, TILE)) for k in range(TILE)]
+        for k, row in enumerate(_picked(builder, points, picks)):
+            builder.store(_convert(builder, row, _DOUBLE), _row(builder, rows, _INDEX(k)), align=8)
+
+    return _access(types.none, (types.int64,) * 3, emit)
+
+
+@intrinsic
+def scatter_tile(typer: Any, address: Any, single: Any, step: Any, count: Any, rows: Any) -> Any:
+    """The reverse of `gather_tile`, for the first `count` lanes."""
+
+    def emit(builder: Any, number: Any, start: Any, step: Any, count: Any, rows: Any) -> None:
+        wide = [builder.load(_row(builder, rows, _INDEX(k)), align=8) for k in range(TILE)]
+        order = [lane + k * LANES for lane in range(LANES) for k in range(TILE)]
+        (tile,) = _picked(builder, [_convert(builder, row, number) for row in wide], [order])
+        for lane, address in _places(builder, start, step, count):
+            point = shuffle(builder, tile, tile, list(range(lane * TILE, (lane + 1) * TILE)))
+            _store(builder, address, point)
+
+    return _access(types.none, (types.int64,) * 3, emit)

@@ -51,7 +51,14 @@ def _applies(x: Tensor, y: Tensor, smooth: float | Tensor) -> bool:
         and _is_eager_and_plain(x, y)
         and x.numel() > 0
         and y.numel() > 0
+        and _is_enabled()
     )
+
+
+def _is_enabled() -> bool:
+    from torch_semiriem.kernels import runtime
+
+    return runtime.is_enabled()
 
 
 def _is_eager_and_plain(*tensors: Tensor) -> bool:
