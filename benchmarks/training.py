@@ -1,0 +1,74 @@
+"""A whole sparse training step at WordNet's size, beside geoopt's."""
+
+import argparse
+import itertools
+
+import geoopt
+import torch
+
+import torch_semiriem as sr
+from benchmarks.harness import print_table, seconds_per_call
+
+ROWS, DIMENSION, BATCH = 82_115, 10, (1024, 52)
+# So small that the points stay near the origin, where geoopt's float32 stays finite.
+RATE = 1e-4
+OPTIMIZERS = {
+    "Adam": (sr.SemiRiemAdam, geoopt.optim.SparseRiemannianAdam),
+    "SGD": (sr.SemiRiemSGD, geoopt.optim.SparseRiemannianSGD),
+}
+CASES = [
+    ("Adam", torch.float32, 1),
+    ("SGD", torch.float32, 1),
+    ("Adam", torch.float64, 1),
+    ("Adam", torch.float32, 2),
+]
+
+
+def training_step(manifold, points, optimizer_class, batches):
+    """Look-up, distance, loss, backward and update: the same code for either library."""
+    weight = geoopt.ManifoldParameter(points.clone(), manifold=manifold)
+    optimizer, batches = optimizer_class([weight], lr=RATE), itertools.cycle(batches)
+    first = torch.zeros(BATCH[0], dtype=torch.int64)
+
+    def step():
+        optimizer.zero_grad()
+        rows = torch.nn.functional.embedding(next(batches), weight, sparse=True)
+        anchors, others = rows.split([1, BATCH[1] - 1], dim=1)
+        loss = torch.nn.functional.cross_entropy(-manifold.dist(anchors, others), first)
+        loss.backward()
+        optimizer.step()
+        if not loss.isfinite():
+            raise FloatingPointError(f"the loss on {manifold} is not finite")
+
+    return step
+
+
+def row(name, dtype, threads, rounds):
+    torch.set_num_threads(threads)
+    torch.manual_seed(0)
+    space, (ours, theirs) = sr.Hyperbolic(DIMENSION), OPTIMIZERS[name]
+    points = space.random(ROWS, DIMENSION + 1, std=0.3, dtype=dtype)
+    # Distinct rows within a line: geoopt's gradient at a distance of 0 is not finite.
+    batches = torch.randint(1, ROWS, (8, *BATCH))
+    batches[..., 1:] = (batches[..., 1:] + batches[..., :1]) % ROWS
+    contenders = {
+        "ours": training_step(space, points, ours, batches),
+        "geoopt": training_step(space.lorentz(dtype), points, theirs, batches),
+    }
+    mine, peer = seconds_per_call(contenders, rounds=rounds, min_time=0.2).values()
+    times = f"{1e3 * mine:.2f}", f"{1e3 * peer:.1f}", f"{peer / mine:.1f}"
+    return name, str(dtype).removeprefix("torch."), threads, *times
+
+
+def main(argv=()):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=15)
+    rounds, threads = parser.parse_args(argv).rounds, torch.get_num_threads()
+    title = f"A sparse training step, {ROWS:,} × {DIMENSION + 1}, batch {BATCH[0]:,} × {BATCH[1]}"
+    header = ["optimizer", "dtype", "threads", "ours, ms", "geoopt, ms", "times as fast"]
+    print_table(title, header, (row(*case, rounds) for case in CASES))
+    torch.set_num_threads(threads)
+
+
+if __name__ == "__main__":
+    main(None)

@@ -1,0 +1,129 @@
+"""WordNet reconstruction: the example's recipe, then variants and geoopt under one time budget.
+
+By default the mammals in 5 dimensions; `--nouns` takes all nouns in 10. `--tune` reruns the grid
+from which each contender's options were chosen, on a seed of its own.
+"""
+
+import argparse
+import itertools
+import math
+import time
+from typing import NamedTuple
+
+import geoopt
+import torch
+
+import torch_semiriem as sr
+from benchmarks.harness import load_example, print_table
+
+example = load_example("wordnet")
+SEED, TUNING_SEED = 0, 100
+GRID = list(itertools.product((0.05, 0.1, 0.2), (0.07, 0.1)))
+
+
+class GeooptTrainer(example.Trainer):
+    """The same start, batches, loss and schedule, on geoopt's `Lorentz` with its Adam."""
+
+    def __init__(self, task, space, recipe, dtype):
+        super().__init__(task, space, recipe, dtype)
+        self.lorentz = space.lorentz(dtype)
+        start = self.lorentz.projx(self.table.weight.detach())
+        self.table = torch.nn.Embedding.from_pretrained(start, sparse=True)
+        self.table.weight = geoopt.ManifoldParameter(start, manifold=self.lorentz)
+        self.optimizer = geoopt.optim.SparseRiemannianAdam([self.table.weight], betas=self.betas)
+
+    def distance(self, x, y):
+        return self.lorentz.dist(x, y)
+
+
+class Contender(NamedTuple):
+    """`mammals` and `nouns` are the options in which its recipe departs from the example's."""
+
+    label: str
+    mammals: dict
+    nouns: dict
+    dtype: torch.dtype = torch.float32
+    trainer: type = example.Trainer
+    time_axes: int = 1
+
+
+CONTENDERS = {
+    "float32": Contender("ours, float32", {}, {}),
+    "float64": Contender("ours, float64", {}, {}, torch.float64),
+    "uniform": Contender("ours, float32, uniform negatives only", {"hard": 0}, {"hard": 0}),
+    "pseudo": Contender("ours, float32, two time axes", {}, {}, time_axes=2),
+    "geoopt32": Contender("geoopt, float32", {}, {}, torch.float32, GeooptTrainer),
+    "geoopt64": Contender("geoopt, float64", {}, {}, torch.float64, GeooptTrainer),
+}
+RUNS = ("recipe", *CONTENDERS)
+
+
+def train_for(trainer, seconds):
+    """Run whole epochs until the time is up, with the schedule stretched over that time."""
+    start = time.perf_counter()
+    while (done := (time.perf_counter() - start) / seconds) < 1:
+        if not math.isfinite(trainer.run_epoch(done)):
+            return
+
+
+def row(task, contender, options, seconds, **changes):
+    """One run: for `seconds`, or without them for the recipe's epochs."""
+    dimension, tuned = (10, contender.nouns) if options.nouns else (5, contender.mammals)
+    p, recipe = contender.time_axes, example.Recipe(**{"seed": SEED, **tuned, **changes})
+    space = sr.Hyperbolic(dimension) if p == 1 else sr.PseudoHyperbolic(p, dimension + 1 - p)
+    # Untimed, so that compiling the kernels comes out of no contender's budget.
+    contender.trainer(task, space, recipe, contender.dtype).run_epoch(1.0)
+    start, trainer = time.perf_counter(), contender.trainer(task, space, recipe, contender.dtype)
+    if seconds:
+        train_for(trainer, seconds)
+    else:
+        trainer.train()
+    elapsed, points, figures = time.perf_counter() - start, trainer.table.weight, ("NaN", "NaN")
+    if points.isfinite().all():
+        score = task.score(space, points, sample=options.sample)
+        figures = f"{score.mean_rank:.3f}", f"{score.map:.4f}"
+    settings = f"{recipe.lr}, {recipe.temperature}"
+    return contender.label, space, settings, trainer.epoch, f"{elapsed:.0f}", *figures
+
+
+def rows(task, options):
+    for name in options.only:
+        if name == "recipe":
+            recipe = Contender("the example's recipe, float32", {}, {})
+            yield row(task, recipe, options, None)
+        elif options.tune:
+            for lr, temperature in GRID:
+                changes = {"lr": lr, "temperature": temperature, "seed": TUNING_SEED}
+                yield row(task, CONTENDERS[name], options, options.seconds, **changes)
+        else:
+            yield row(task, CONTENDERS[name], options, options.seconds)
+
+
+def main(argv=()):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nouns", action="store_true")
+    parser.add_argument("--seconds", type=float, help="the budget (default: 10; nouns: 240)")
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--only", nargs="+", choices=RUNS, default=RUNS)
+    parser.add_argument("--sample", type=int, help="score this many nodes only")
+    parser.add_argument("--tune", action="store_true")
+    parser.add_argument("--wordnet", help="the WordNet 3.0 folder (default: the usual places)")
+    options = parser.parse_args(argv)
+    options.seconds = options.seconds or (240 if options.nouns else 10)
+    name, subtree = ("nouns", "entity.n.01") if options.nouns else ("mammals", "mammal.n.01")
+    try:
+        task = example.Task(example.read_hierarchy(subtree, options.wordnet))
+    except FileNotFoundError as error:
+        print(f"\nWordNet reconstruction was skipped: {error}")
+        return
+    threads = torch.get_num_threads()
+    torch.set_num_threads(options.threads)
+    scored = f", {options.sample:,} nodes scored" if options.sample else ""
+    title = f"WordNet {name}: budget {options.seconds:g} s, {options.threads} thread(s){scored}"
+    header = ["run", "space", "lr, temperature", "epochs", "training, s", "mean rank", "MAP"]
+    print_table(title, header, rows(task, options))
+    torch.set_num_threads(threads)
+
+
+if __name__ == "__main__":
+    main(None)
