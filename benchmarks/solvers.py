@@ -201,39 +201,50 @@ def pseudo_sphere_rows(n):
 
 
 def memory_rows(sizes):
-    for method, n in itertools.product(METHODS, sizes):
-        # A process's peak never falls, so each solve gets its own.
-        command = [sys.executable, "-m", "benchmarks.solvers", "--measure", method, str(n)]
-        yield method, f"{n:,}", *subprocess.check_output(command, text=True, timeout=600).split()
+    # A process's peak never falls, so each method gets its own, and the sizes ascend.
+    for method in METHODS:
+        command = [sys.executable, "-m", "benchmarks.solvers", "--measure", method, "--sizes"]
+        printed = subprocess.check_output([*command, *map(str, sizes)], text=True, timeout=900)
+        yield from (line.split() for line in printed.splitlines())
 
 
-def measure_memory(method, n):
+def measure_memory(method, sizes):
     def peak():
         unit = 1 if sys.platform == "darwin" else 1024
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
-    for size in (100, n):
-        before = peak()
-        space, cost, start, _, solution = nearest_point_problem(size)
+    def solve(n):
+        space, cost, start, _, solution = nearest_point_problem(n)
         began = time.perf_counter()
         x = ours(cost, start, space, method)
-        seconds = time.perf_counter() - began
-    grown = peak() - before
-    print(f"{seconds:.1f} {(x - solution).norm():.0e} {grown / 1e6:.0f} {grown / (8 * n):.0f}")
+        return f"{time.perf_counter() - began:.1f} {(x - solution).norm():.0e}"
+
+    solve(100)
+    before = peak()
+    for n in sorted(sizes):
+        outcome, grown = solve(n), peak() - before
+        print(f"{method} {n:,} {outcome} {grown / 1e6:.0f} {grown / (8 * n):.0f}")
 
 
 def main(argv=None):
     parts = ("eigenvector", "pseudo-sphere", "memory")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
-    parser.add_argument("--seeds", type=int, default=5, help="eigenvector instances")
+    parser.add_argument("--seeds", type=int, default=3, help="eigenvector instances")
     parser.add_argument("--sizes", type=int, nargs="+", default=[250_000, 1_000_000])
-    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
     if args.measure:
-        measure_memory(args.measure[0], int(args.measure[1]))
+        measure_memory(args.measure, args.sizes)
         return
+    # First, because a child process starts with the peak of its parent.
+    if "memory" in args.only:
+        print_table(
+            "Nearest point on a pseudo-sphere as n grows: peak memory, the problem included",
+            ["method", "n", "seconds", "error", "MB", "vectors of n"],
+            memory_rows(args.sizes),
+        )
     if "eigenvector" in args.only:
         print_table(
             f"Leading eigenvector, n = 500, to a gradient of {TOL:g}",
@@ -252,12 +263,6 @@ def main(argv=None):
             f"Nearest point on a pseudo-sphere, n = 1,000, to within {TOL:g}",
             ["method", "ms", "error", "speed-up over SciPy's best"],
             pseudo_sphere_rows(1000),
-        )
-    if "memory" in args.only:
-        print_table(
-            "The same problem as n grows: peak memory, the problem's own vectors included",
-            ["method", "n", "seconds", "error", "MB", "vectors of n"],
-            memory_rows(args.sizes),
         )
 
 

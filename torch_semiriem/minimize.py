@@ -39,7 +39,7 @@ class MinimizeResult:
         fun: The cost there.
         grad_norm: The gradient's companion norm there.
         nit: The number of accepted steps.
-        nfev: The number of calls of the cost, each with its gradient.
+        nfev: The number of calls of the cost.
         status: Why the solver stopped.
         history: The lists `"fun"` and `"grad_norm"`, from `x0` on, each `nit + 1` long.
     """
@@ -107,19 +107,20 @@ def minimize(
     history: dict[str, list[float]] = {"fun": [], "grad_norm": []}
     reported = -_SECONDS_BETWEEN_REPORTS
     for fun, state, calls in solver._run(lambda: fn(*params)):
-        if state.iteration == len(history["fun"]):
+        # An iteration that finds no step ends the run where it was.
+        is_new = state.iteration == len(history["fun"])
+        if is_new:
             history["fun"].append(fun)
             history["grad_norm"].append(state.grad_norm)
-            is_step = state.iteration > 0
-        else:
-            is_step = False
         status = Status(state.status)
         if status is Status.RUNNING and state.iteration >= max_iter:
             status = Status.MAX_ITER
+        if status is Status.RUNNING and callback is None and not progress:
+            continue
         points = tuple(param.detach().clone() for param in params)
         x = points[0] if isinstance(x0, Tensor) else points
         result = MinimizeResult(x, fun, state.grad_norm, state.iteration, calls, status, history)
-        if is_step and callback is not None:
+        if is_new and state.iteration and callback is not None:
             result = _after_callback(callback, result)
         has_ended = result.status is not Status.RUNNING
         if progress and (has_ended or time.monotonic() - reported >= _SECONDS_BETWEEN_REPORTS):

@@ -19,6 +19,8 @@ from torch_semiriem.optim.space import Vector
 _FLATNESS = 0.1
 # Powell's test: successive gradients that overlap by this share have lost their conjugacy.
 _MOST_OVERLAP = 0.2
+# Where two steps in a row agree to this share, a third like them mostly passes the search.
+_STEADY = 0.05
 
 
 class _Terms(NamedTuple):
@@ -26,8 +28,8 @@ class _Terms(NamedTuple):
 
     inner: Callable[[Vector, Vector], float]
     frame: Callable[[Vector], Vector]
-    ascent: Vector  # M g
     change: Vector  # g less the last gradient
+    gain: float  # <change, M g>
     descent: float  # <g, M g>
     last_descent: float
     slope: float  # <g, last direction>
@@ -35,18 +37,18 @@ class _Terms(NamedTuple):
 
 
 def _polak_ribiere(terms: _Terms) -> float:
-    return terms.inner(terms.change, terms.ascent) / terms.last_descent
+    return terms.gain / terms.last_descent
 
 
 def _fletcher_reeves(terms: _Terms) -> float:
     # The other rules restart by themselves after a short step; this one would jam.
-    overlap = terms.descent - terms.inner(terms.change, terms.ascent)
+    overlap = terms.descent - terms.gain
     is_jammed = abs(overlap) > _MOST_OVERLAP * terms.descent
     return 0.0 if is_jammed else terms.descent / terms.last_descent
 
 
 def _hestenes_stiefel(terms: _Terms) -> float:
-    return terms.inner(terms.change, terms.ascent) / terms.rise if terms.rise > 0 else 0.0
+    return terms.gain / terms.rise if terms.rise > 0 else 0.0
 
 
 def _hager_zhang(terms: _Terms) -> float:
@@ -117,17 +119,21 @@ class SemiRiemCG(Solver):
             last_direction, last_gradient = memory.vectors
             slope = space.dot(start.egrad, last_direction)
             inner, change = functools.partial(space.inner, x), gradient - last_gradient
-            terms = _Terms(
-                inner, frame, ascent, change, steepest, memory.descent, slope, slope - memory.slope
-            )
+            gain = space.dot(start.egrad, change) if ascent is gradient else inner(change, ascent)
+            rise = slope - memory.slope
+            terms = _Terms(inner, frame, change, gain, steepest, memory.descent, slope, rise)
             beta = _BETA_RULES[self._options["beta"]](terms)
             if beta > 0:
                 line = Line(objective, start, beta * last_direction - ascent, [gradient])
         if line is None or not line.slope < 0:
             line = Line(objective, start, -ascent, [gradient])
-        # A guess is seldom close enough to the minimum, so it is not worth a gradient.
-        t = line.refined(descent.first_step(space, start, line, memory))
+        t = memory.reach
+        if not abs(t - memory.reach_before) < _STEADY * t:
+            # Any other guess is seldom close enough to the minimum to be worth a gradient.
+            t = line.refined(descent.first_step(space, start, line, memory))
         found = search(line, t, self._options["line_search"], _FLATNESS)
         if found is None or found.end is None:
             return None
-        return found.end, Memory(found.carried, found.t, found.decrease, line.slope, steepest)
+        return found.end, Memory(
+            found.carried, found.t, found.decrease, line.slope, steepest, memory.reach
+        )

@@ -30,6 +30,7 @@ class Memory(NamedTuple):
         decrease: By how much the last step lowered the cost.
         slope: The cost's slope along the last direction, where that began.
         descent: The same slope along the last steepest direction, negated.
+        reach_before: The step before the last.
     """
 
     vectors: Sequence[Vector] = ()
@@ -37,6 +38,7 @@ class Memory(NamedTuple):
     decrease: float = 0.0
     slope: float = 0.0
     descent: float = 0.0
+    reach_before: float = 0.0
 
 
 Outcome = tuple[Evaluation, Memory] | None
