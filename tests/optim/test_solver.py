@@ -61,6 +61,11 @@ def test_a_step_returns_the_loss_before_it_and_leaves_the_new_gradient(method, b
     assert optimizer.grad_norm == pytest.approx(x.grad.norm().item())
 
 
+def test_the_returned_loss_is_not_a_view_of_a_parameter():
+    x = parameter(vector(0, 1), sr.PseudoSphere(0, 2))
+    assert sr.SemiRiemCG([x]).step(lambda: x[0]) == 0 > x[0]
+
+
 @every_solver
 def test_steps_and_minimize_give_the_same_iterates(method):
     x, _ = under_way(method, 5)

@@ -141,7 +141,8 @@ class Objective:
         if grads is None:
             return self._evaluate(x)
         egrad = self.space.read(map(_dense, grads, self.space.params))
-        returned = returned.detach() if isinstance(returned, Tensor) else returned
+        # The loss may be a view of a parameter, which the next trial overwrites.
+        returned = returned.detach().clone() if isinstance(returned, Tensor) else returned
         loss = self.sign * self.space.team.mean(loss)
         return Evaluation(self.space, x, returned, loss, self.signed(egrad))
 
