@@ -4,7 +4,7 @@
 """
 
 import argparse
-import itertools
+import functools
 import statistics
 
 import torch
@@ -14,7 +14,7 @@ from benchmarks.harness import load_example, print_table
 
 example = load_example("spacetime")
 DIMENSION, STEPS, TUNING_SEED, SEEDS = 5, 3000, 100, range(3)
-GRID = list(itertools.product((0.03, 0.1, 0.3, 1.0), (0.01, 0.3)))
+RATES, RADII, SPREAD = (0.03, 0.3, 1.0, 3.0), (1, 10, 100), 0.01
 
 
 class Depth(example.Spacetime):
@@ -31,13 +31,17 @@ class Depth(example.Spacetime):
         return self.slope * descent - space.dist(x, y) + self.margin
 
 
-# Each model with its learning rate and initial spread.
+# Each model, its space for a given radius, and its tuned radius and learning rate.
 MODELS = {
-    "Minkowski": (example.Spacetime, sr.Minkowski(1, DIMENSION - 1), (0.03, 0.01)),
-    "de Sitter": (example.Spacetime, sr.DeSitter(DIMENSION), (0.03, 0.01)),
-    "Euclidean": (Depth, sr.Minkowski(0, DIMENSION), (0.03, 0.01)),
-    "hyperbolic": (Depth, sr.Hyperbolic(DIMENSION), (0.03, 0.01)),
+    "Minkowski": (example.Spacetime, lambda _: sr.Minkowski(1, DIMENSION - 1), None, 1.0),
+    "de Sitter": (example.Spacetime, functools.partial(sr.DeSitter, DIMENSION), 1, 0.3),
+    "Euclidean": (Depth, lambda _: sr.Minkowski(0, DIMENSION), None, 1.0),
+    "hyperbolic": (Depth, functools.partial(sr.Hyperbolic, DIMENSION), 100, 0.3),
 }
+
+
+def recipe_for(radius, rate):
+    return example.Recipe(STEPS, rate, SPREAD / (radius or 1))
 
 
 def precision(make_links, kind, space, recipe, seed):
@@ -56,16 +60,17 @@ def row(graph, make_links, name, kind, space, recipe):
 def rows(mammals):
     plain = example.Spacetime, sr.Minkowski(1, 2), example.Recipe()
     yield row("500 events", lambda: example.scattered_events(500), "Minkowski, 3", *plain)
-    for name, (kind, space, tuned) in MODELS.items():
-        recipe = example.Recipe(STEPS, *tuned)
-        yield row("mammals", lambda: mammals, f"{name}, {DIMENSION}", kind, space, recipe)
+    for name, (kind, space, radius, rate) in MODELS.items():
+        tuned = kind, space(radius), recipe_for(radius, rate)
+        yield row("mammals", lambda: mammals, f"{name}, {DIMENSION}", *tuned)
 
 
 def tuning_rows(mammals):
-    for name, (kind, space, _) in MODELS.items():
-        recipes = (example.Recipe(STEPS, *choice) for choice in GRID)
-        found = (precision(lambda: mammals, kind, space, recipe, TUNING_SEED) for recipe in recipes)
-        yield name, *(f"{value:.3f}" for value in found)
+    for name, (kind, space, is_curved, _) in MODELS.items():
+        for radius in RADII if is_curved else [None]:
+            trials = ((kind, space(radius), recipe_for(radius, rate)) for rate in RATES)
+            found = (precision(lambda: mammals, *trial, TUNING_SEED) for trial in trials)
+            yield name, radius or "", *(f"{value:.3f}" for value in found)
 
 
 def main(argv=()):
@@ -74,7 +79,7 @@ def main(argv=()):
     torch.set_num_threads(1)
     tune, mammals = parser.parse_args(argv).tune, example.hypernym_links("mammal.n.01")
     if tune:
-        print_table("By learning rate and spread", ["model", *map(str, GRID)], tuning_rows(mammals))
+        print_table("By learning rate", ["model", "radius", *map(str, RATES)], tuning_rows(mammals))
     else:
         header = ["graph", "space, dimension", "average precision", f"over {len(SEEDS)} seeds"]
         print_table("Directed links", header, rows(mammals))
