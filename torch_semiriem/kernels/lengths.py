@@ -128,9 +128,12 @@ def _measure(task: Task, chord: Lanes, side: Lanes, spare: int) -> tuple[Lanes, 
     beyond = swap * side < 0.0
     chord = where(swap < 0.0, -1.0 - chord, chord)
     half, cosh = sqrt(larger(chord, 0.0)), sqrt(1.0 + chord)
-    angle = _log1p(half + chord / (1.0 + cosh))
-    timelike = chord < 0.0
-    if bits(timelike):
+    smooth, timelike = task.smooth / task.radius, chord < 0.0
+    is_smoothed = smooth * smooth >= task.cusp
+    # The slope of a plain length needs the angle only at the cusp, where it equals `half`.
+    needs_angle = not task.backward or is_smoothed or task.measure in (_INTERVAL, _DIST2)
+    angle = _log1p(half + chord / (1.0 + cosh)) if needs_angle else half
+    if needs_angle and bits(timelike):
         put(spare, 0, where(timelike, half, angle))
         put(spare, 1, chord)
         for lane in range(LANES):
@@ -149,8 +152,7 @@ def _measure(task: Task, chord: Lanes, side: Lanes, spare: int) -> tuple[Lanes, 
     if task.measure == _DISSIMILARITY:
         linear = math.pi / 2 + 1 + 2.0 * chord
         value, slope = where(beyond, linear, root), where(beyond, 2.0 * swap, root_slope)
-        smooth = task.smooth / task.radius
-        if smooth * smooth >= task.cusp:
+        if is_smoothed:
             # (d⁴ + δ⁴)^¼, scaled by the greater of d and δ against overflow.
             scale = where(value < smooth, smooth, value)
             share, rest = value / scale, smooth / scale

@@ -200,7 +200,8 @@ def _picked(builder: Any, vectors: list[Any], picks: list[list[int]]) -> list[An
     """For each list of picks, those entries of the vectors laid end to end."""
     while len(vectors) > 2:
         both = list(range(2 * vectors[0].type.count))
-        vectors = [shuffle(builder, *vectors[i : i + 2], both) for i in range(0, len(vectors), 2)]
+        neighbours = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [shuffle(builder, left, right, both) for left, right in neighbours]
     return [shuffle(builder, vectors[0], vectors[1], entries) for entries in picks]
 
 
