@@ -13,8 +13,8 @@ ROWS, DIMENSION, BATCH = 82_115, 10, (1024, 52)
 # So small that the points stay near the origin, where geoopt's float32 stays finite.
 RATE = 1e-4
 OPTIMIZERS = {
-    "Adam": (sr.SemiRiemAdam, geoopt.optim.SparseRiemannianAdam),
-    "SGD": (sr.SemiRiemSGD, geoopt.optim.SparseRiemannianSGD),
+    "Adam": (sr.SemiRiemAdam, geoopt.optim.SparseRiemannianAdam, geoopt.optim.RiemannianAdam),
+    "SGD": (sr.SemiRiemSGD, geoopt.optim.SparseRiemannianSGD, geoopt.optim.RiemannianSGD),
 }
 CASES = [
     ("Adam", torch.float32, 1),
@@ -24,7 +24,7 @@ CASES = [
 ]
 
 
-def training_step(manifold, points, optimizer_class, batches):
+def training_step(manifold, points, optimizer_class, batches, sparse=True):
     """Look-up, distance, loss, backward and update: the same code for either library."""
     weight = geoopt.ManifoldParameter(points.clone(), manifold=manifold)
     optimizer, batches = optimizer_class([weight], lr=RATE), itertools.cycle(batches)
@@ -32,7 +32,7 @@ def training_step(manifold, points, optimizer_class, batches):
 
     def step():
         optimizer.zero_grad()
-        rows = torch.nn.functional.embedding(next(batches), weight, sparse=True)
+        rows = torch.nn.functional.embedding(next(batches), weight, sparse=sparse)
         anchors, others = rows.split([1, BATCH[1] - 1], dim=1)
         loss = torch.nn.functional.cross_entropy(-manifold.dist(anchors, others), first)
         loss.backward()
@@ -46,18 +46,19 @@ def training_step(manifold, points, optimizer_class, batches):
 def row(name, dtype, threads, rounds):
     torch.set_num_threads(threads)
     torch.manual_seed(0)
-    space, (ours, theirs) = sr.Hyperbolic(DIMENSION), OPTIMIZERS[name]
+    space, (ours, sparse, dense) = sr.Hyperbolic(DIMENSION), OPTIMIZERS[name]
     points = space.random(ROWS, DIMENSION + 1, std=0.3, dtype=dtype)
     # Distinct rows within a line: geoopt's gradient at a distance of 0 is not finite.
     batches = torch.randint(1, ROWS, (8, *BATCH))
     batches[..., 1:] = (batches[..., 1:] + batches[..., :1]) % ROWS
     contenders = {
         "ours": training_step(space, points, ours, batches),
-        "geoopt": training_step(space.lorentz(dtype), points, theirs, batches),
+        "sparse": training_step(space.lorentz(dtype), points, sparse, batches),
+        "dense": training_step(space.lorentz(dtype), points, dense, batches, sparse=False),
     }
-    mine, peer = seconds_per_call(contenders, rounds=rounds, min_time=0.2).values()
-    times = f"{1e3 * mine:.2f}", f"{1e3 * peer:.1f}", f"{peer / mine:.1f}"
-    return name, str(dtype).removeprefix("torch."), threads, *times
+    mine, *peers = seconds_per_call(contenders, rounds=rounds, min_time=0.2).values()
+    cells = (f"{1e3 * peer:.1f} ({peer / mine:.1f}×)" for peer in peers)
+    return name, str(dtype).removeprefix("torch."), threads, f"{1e3 * mine:.2f}", *cells
 
 
 def main(argv=()):
@@ -65,7 +66,7 @@ def main(argv=()):
     parser.add_argument("--rounds", type=int, default=15)
     rounds, threads = parser.parse_args(argv).rounds, torch.get_num_threads()
     title = f"A sparse training step, {ROWS:,} × {DIMENSION + 1}, batch {BATCH[0]:,} × {BATCH[1]}"
-    header = ["optimizer", "dtype", "threads", "ours, ms", "geoopt, ms", "times as fast"]
+    header = ["optimizer", "dtype", "threads", "ours, ms", "geoopt sparse, ms", "geoopt dense, ms"]
     print_table(title, header, (row(*case, rounds) for case in CASES))
     torch.set_num_threads(threads)
 

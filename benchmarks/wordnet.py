@@ -1,7 +1,7 @@
 """WordNet reconstruction: the example's recipe, then variants and geoopt under one time budget.
 
-By default the mammals in 5 dimensions; `--nouns` takes all nouns in 10. `--tune` reruns the grid
-from which each contender's options were chosen, on a seed of its own.
+By default the mammals in 5 dimensions; `--nouns` takes all nouns in 10. `--tune` runs a grid of
+learning rates and temperatures for each contender, on a seed of its own.
 """
 
 import argparse
@@ -18,22 +18,35 @@ from benchmarks.harness import load_example, print_table
 
 example = load_example("wordnet")
 SEED, TUNING_SEED = 0, 100
-GRID = list(itertools.product((0.05, 0.1, 0.2), (0.07, 0.1)))
+GRID = list(itertools.product((0.05, 0.1, 0.2), (0.1, 0.15)))
 
 
-class GeooptTrainer(example.Trainer):
-    """The same start, batches, loss and schedule, on geoopt's `Lorentz` with its Adam."""
+class Lorentz(example.Trainer):
+    """The same start, batches, loss and schedule, on geoopt's manifold with its Adam.
+
+    A step touches nearly every row, so geoopt's dense Adam is faster than its sparse one.
+    """
 
     def __init__(self, task, space, recipe, dtype):
         super().__init__(task, space, recipe, dtype)
-        self.lorentz = space.lorentz(dtype)
-        start = self.lorentz.projx(self.table.weight.detach())
-        self.table = torch.nn.Embedding.from_pretrained(start, sparse=True)
-        self.table.weight = geoopt.ManifoldParameter(start, manifold=self.lorentz)
-        self.optimizer = geoopt.optim.SparseRiemannianAdam([self.table.weight], betas=self.betas)
+        self.peer, start = self.convert(self.table.weight.detach())
+        self.table = torch.nn.Embedding(*start.shape)
+        self.table.weight = geoopt.ManifoldParameter(start, manifold=self.peer)
+        self.optimizer = geoopt.optim.RiemannianAdam([self.table.weight], betas=self.betas)
+
+    def convert(self, points):
+        return self.space.lorentz(points.dtype), points
 
     def distance(self, x, y):
-        return self.lorentz.dist(x, y)
+        return self.peer.dist(x, y)
+
+
+class Ball(Lorentz):
+    def convert(self, points):
+        return self.space.poincare_ball(points.dtype), self.space.to_poincare(points)
+
+    def points(self):
+        return self.space.from_poincare(super().points().double())
 
 
 class Contender(NamedTuple):
@@ -51,9 +64,10 @@ CONTENDERS = {
     "float32": Contender("ours, float32", {}, {}),
     "float64": Contender("ours, float64", {}, {}, torch.float64),
     "uniform": Contender("ours, float32, uniform negatives only", {"hard": 0}, {"hard": 0}),
-    "pseudo": Contender("ours, float32, two time axes", {}, {}, time_axes=2),
-    "geoopt32": Contender("geoopt, float32", {}, {}, torch.float32, GeooptTrainer),
-    "geoopt64": Contender("geoopt, float64", {}, {}, torch.float64, GeooptTrainer),
+    "pseudo": Contender("ours, float32", {"smooth": 0.3}, {"smooth": 0.3}, time_axes=2),
+    "lorentz32": Contender("geoopt's Lorentz, float32", {}, {}, torch.float32, Lorentz),
+    "lorentz64": Contender("geoopt's Lorentz, float64", {}, {}, torch.float64, Lorentz),
+    "ball32": Contender("geoopt's PoincareBall, float32", {}, {}, torch.float32, Ball),
 }
 RUNS = ("recipe", *CONTENDERS)
 
@@ -78,9 +92,9 @@ def row(task, contender, options, seconds, **changes):
         train_for(trainer, seconds)
     else:
         trainer.train()
-    elapsed, points, figures = time.perf_counter() - start, trainer.table.weight, ("NaN", "NaN")
-    if points.isfinite().all():
-        score = task.score(space, points, sample=options.sample)
+    elapsed, figures = time.perf_counter() - start, ("NaN", "NaN")
+    if trainer.table.weight.isfinite().all():
+        score = task.score(space, trainer.points(), sample=options.sample)
         figures = f"{score.mean_rank:.3f}", f"{score.map:.4f}"
     settings = f"{recipe.lr}, {recipe.temperature}"
     return contender.label, space, settings, trainer.epoch, f"{elapsed:.0f}", *figures

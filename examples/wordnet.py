@@ -25,7 +25,7 @@ import torch_semiriem as sr
 BURN_IN, BURN_IN_RATE = 0.1, 0.1
 # In fewer dimensions than this, hard negatives collapse points that have not yet spread out, so
 # by default they are kept for this last share of the run.
-ROOMY_DIMENSION, CRAMPED_HARD = 8, 0.6
+ROOMY_DIMENSION, CRAMPED_HARD = 8, 0.4
 FEWEST_BATCHES = 4
 SECONDS_BETWEEN_CHECKPOINTS = 10
 
@@ -69,6 +69,9 @@ class Trainer:
 
     def distance(self, x, y):
         return self.space.dissimilarity(x, y, self.recipe.smooth)
+
+    def points(self):
+        return self.table.weight.detach()
 
     def run_epoch(self, done):
         """Visit each pair once, when the share `done` of the run is over. Returns the mean loss."""
@@ -152,7 +155,7 @@ class Trainer:
                 if checkpoint and (time.monotonic() >= due or self.epoch == epochs):
                     self.save(checkpoint)
                     due = time.monotonic() + SECONDS_BETWEEN_CHECKPOINTS
-        return self.table.weight.detach()
+        return self.points()
 
 
 def draw(hierarchy, task, space, points, path):
