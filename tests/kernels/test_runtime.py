@@ -148,7 +148,7 @@ def test_a_numba_that_cannot_be_imported_leaves_the_torch_path(monkeypatch):
         raise ImportError("Numba needs an older NumPy")
 
     monkeypatch.setattr(fused_step, "_kernels", broken)
-    monkeypatch.setattr(fused_step, "_is_enabled", fused_step._is_enabled.__wrapped__)
+    monkeypatch.setattr(fused_step, "is_enabled", fused_step.is_enabled.__wrapped__)
     x = sr.ManifoldParameter(sr.Hyperbolic(2).origin())
     x.grad = torch.tensor([0.0, -1.0, 0.0])
     with pytest.warns(UserWarning, match="fused step is off.*older NumPy"):

@@ -160,7 +160,9 @@ def test_one_sided_gradients_and_an_expanded_upstream():
 
 def test_an_upstream_of_zeros_that_has_no_memory():
     x, y = points(SPACE, 3).requires_grad_(), points(SPACE, 3)
-    assert (torch.autograd.grad(fused(x, y).sgn().sum(), x)[0] == 0).all()
+    # The second part's gradient is a view at an offset from the null address.
+    both = torch.cat([fused(x, y), fused(y, x)])
+    assert (torch.autograd.grad(both.sgn().sum(), x)[0] == 0).all()
 
 
 def test_empty_and_mismatched_batches():
@@ -302,7 +304,7 @@ def test_the_rest_takes_the_torch_path(launches, monkeypatch):
     assert fused(x.float(), y).dtype == torch.float64
     smooth = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.grad(SPACE.dissimilarity(x, y, smooth).sum(), smooth)[0] > 0
-    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    monkeypatch.setattr("torch_semiriem.manifolds.fused_step.is_enabled", lambda: False)
     assert torch.equal(fused(x, y), in_torch(x, y))
     assert not launches
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torch_semiriem.manifolds import fused_step
 from torch_semiriem.manifolds.quadric_chart import Layout
 from torch_semiriem.manifolds.space_form import Measure
 
@@ -51,14 +52,8 @@ def _applies(x: Tensor, y: Tensor, smooth: float | Tensor) -> bool:
         and _is_eager_and_plain(x, y)
         and x.numel() > 0
         and y.numel() > 0
-        and _is_enabled()
+        and fused_step.is_enabled()
     )
-
-
-def _is_enabled() -> bool:
-    from torch_semiriem.kernels import runtime
-
-    return runtime.is_enabled()
 
 
 def _is_eager_and_plain(*tensors: Tensor) -> bool:
@@ -83,7 +78,7 @@ def _is_plain(tensor: Tensor) -> bool:
     if torch.func.debug_unwrap(tensor, recurse=False) is not tensor:
         return False
     try:
-        has_memory = tensor.data_ptr() != 0
+        has_memory = fused_step.has_memory(tensor)
     except RuntimeError:
         # The batched gradients of `torch.autograd.grad` have no storage.
         return False

@@ -30,7 +30,7 @@ def applies(x: Tensor) -> bool:
     # A subclass that takes over dispatch may keep its numbers anywhere, or have none.
     is_plain = type(x).__torch_dispatch__ is Tensor.__torch_dispatch__
     is_in_memory = is_plain and x.is_cpu and x.layout is torch.strided and not x.is_neg()
-    return is_in_memory and x.dtype in _DTYPES and x.shape[-1] <= _WIDEST and _is_enabled()
+    return is_in_memory and x.dtype in _DTYPES and x.shape[-1] <= _WIDEST and is_enabled()
 
 
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
@@ -71,9 +71,13 @@ def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Momen
     torch.autograd.graph.increment_version(written)
 
 
-def _stored(grad: Tensor) -> Tensor:
+def has_memory(tensor: Tensor) -> bool:
     """Autograd can hand out zeros that have no memory, as it does for `torch.sgn`."""
-    if grad.data_ptr() != grad.storage_offset() * grad.itemsize:
+    return tensor.data_ptr() != tensor.storage_offset() * tensor.itemsize
+
+
+def _stored(grad: Tensor) -> Tensor:
+    if has_memory(grad):
         return grad
     return torch.empty(grad.shape, dtype=grad.dtype, device=grad.device).copy_(grad)
 
@@ -148,7 +152,8 @@ def _kernels(name: str) -> ModuleType:
 
 
 @functools.cache
-def _is_enabled() -> bool:
+def is_enabled() -> bool:
+    """Whether numba can run kernels, those of the lengths too."""
     try:
         return _kernels("step").runtime.is_enabled()
     except ImportError as error:
