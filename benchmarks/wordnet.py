@@ -14,10 +14,10 @@ import geoopt
 import torch
 
 import torch_semiriem as sr
-from benchmarks.harness import load_example, print_table
+from benchmarks.harness import load_example, print_table, seconds_per_call
 
 example = load_example("wordnet")
-SEED, TUNING_SEED = 0, 100
+SEED, TUNING_SEED, NOUN_EPOCHS = 0, 100, 120
 GRID = list(itertools.product((0.05, 0.1, 0.2), (0.1, 0.15)))
 
 
@@ -50,26 +50,30 @@ class Ball(Lorentz):
 
 
 class Contender(NamedTuple):
-    """`mammals` and `nouns` are the options in which its recipe departs from the example's."""
+    """`changes` are the options in which its recipe departs from the example's."""
 
     label: str
-    mammals: dict
-    nouns: dict
+    changes: dict
     dtype: torch.dtype = torch.float32
     trainer: type = example.Trainer
     time_axes: int = 1
 
 
 CONTENDERS = {
-    "float32": Contender("ours, float32", {}, {}),
-    "float64": Contender("ours, float64", {}, {}, torch.float64),
-    "uniform": Contender("ours, float32, uniform negatives only", {"hard": 0}, {"hard": 0}),
-    "pseudo": Contender("ours, float32", {"smooth": 0.3}, {"smooth": 0.3}, time_axes=2),
-    "lorentz32": Contender("geoopt's Lorentz, float32", {}, {}, torch.float32, Lorentz),
-    "lorentz64": Contender("geoopt's Lorentz, float64", {}, {}, torch.float64, Lorentz),
-    "ball32": Contender("geoopt's PoincareBall, float32", {}, {}, torch.float32, Ball),
+    "float32": Contender("ours, float32", {}),
+    "float64": Contender("ours, float64", {}, torch.float64),
+    "uniform": Contender("ours, float32, uniform negatives only", {"hard": 0}),
+    "pseudo": Contender("ours, float32", {"smooth": 0.3}, time_axes=2),
+    "lorentz32": Contender("geoopt's Lorentz, float32", {}, torch.float32, Lorentz),
+    "lorentz64": Contender("geoopt's Lorentz, float64", {}, torch.float64, Lorentz),
+    "ball32": Contender("geoopt's PoincareBall, float32", {}, torch.float32, Ball),
 }
 RUNS = ("recipe", *CONTENDERS)
+
+
+def seconds_per_epoch(trainer):
+    """A trial outside the budget, which also compiles whatever the contender needs."""
+    return seconds_per_call({"epoch": lambda: trainer.run_epoch(1.0)}, rounds=3)["epoch"]
 
 
 def train_for(trainer, seconds):
@@ -82,11 +86,13 @@ def train_for(trainer, seconds):
 
 def row(task, contender, options, seconds, **changes):
     """One run: for `seconds`, or without them for the recipe's epochs."""
-    dimension, tuned = (10, contender.nouns) if options.nouns else (5, contender.mammals)
-    p, recipe = contender.time_axes, example.Recipe(**{"seed": SEED, **tuned, **changes})
-    space = sr.Hyperbolic(dimension) if p == 1 else sr.PseudoHyperbolic(p, dimension + 1 - p)
-    # Untimed, so that compiling the kernels comes out of no contender's budget.
-    contender.trainer(task, space, recipe, contender.dtype).run_epoch(1.0)
+    p, width = contender.time_axes, 11 if options.nouns else 6
+    space = sr.Hyperbolic(width - 1) if p == 1 else sr.PseudoHyperbolic(p, width - p)
+    recipe = example.Recipe(**{"seed": SEED, **contender.changes, **changes})
+    pace = seconds_per_epoch(contender.trainer(task, space, recipe, contender.dtype))
+    if seconds:
+        # The default learning rate follows from the number of epochs that there is time for.
+        recipe = recipe._replace(epochs=math.ceil(seconds / pace))
     start, trainer = time.perf_counter(), contender.trainer(task, space, recipe, contender.dtype)
     if seconds:
         train_for(trainer, seconds)
@@ -96,14 +102,15 @@ def row(task, contender, options, seconds, **changes):
     if trainer.table.weight.isfinite().all():
         score = task.score(space, trainer.points(), sample=options.sample)
         figures = f"{score.mean_rank:.3f}", f"{score.map:.4f}"
-    settings = f"{recipe.lr}, {recipe.temperature}"
+    settings = f"{trainer.recipe.lr:.2g}, {recipe.temperature}"
     return contender.label, space, settings, trainer.epoch, f"{elapsed:.0f}", *figures
 
 
 def rows(task, options):
     for name in options.only:
         if name == "recipe":
-            recipe = Contender("the example's recipe, float32", {}, {})
+            changes = {"epochs": NOUN_EPOCHS} if options.nouns else {}
+            recipe = Contender("the example's recipe, float32", changes)
             yield row(task, recipe, options, None)
         elif options.tune:
             for lr, temperature in GRID:

@@ -3,7 +3,7 @@
 The task is Nickel and Kiela's reconstruction (Poincaré Embeddings for Learning Hierarchical
 Representations, NeurIPS 2017). By default this embeds the mammals in H^5. For all nouns in H^10:
 
-python examples/wordnet.py --subtree entity.n.01 --signature 1 10 --checkpoint nouns.pt
+python examples/wordnet.py --subtree entity.n.01 --signature 1 10 --epochs 120 --checkpoint nouns.pt
 """
 
 import argparse
@@ -26,6 +26,9 @@ BURN_IN, BURN_IN_RATE = 0.1, 0.1
 # In fewer dimensions than this, hard negatives collapse points that have not yet spread out, so
 # by default they are kept for this last share of the run.
 ROOMY_DIMENSION, CRAMPED_HARD = 8, 0.4
+# Points that drift far out can no longer change places, so by default a longer run takes a lower
+# learning rate: its product with the number of steps is at most `TRAVEL`.
+HIGHEST_RATE, TRAVEL = 0.1, 240
 FEWEST_BATCHES = 4
 SECONDS_BETWEEN_CHECKPOINTS = 10
 
@@ -33,7 +36,7 @@ SECONDS_BETWEEN_CHECKPOINTS = 10
 class Recipe(NamedTuple):
     epochs: int = 400
     batch: int = 4096
-    lr: float = 0.1
+    lr: float | None = None
     temperature: float = 0.1
     smooth: float = 0.0
     hard: float | None = None
@@ -59,6 +62,10 @@ class Trainer:
 
     def __init__(self, task, space, recipe, dtype=torch.float32):
         torch.manual_seed(recipe.seed)
+        batches = max(FEWEST_BATCHES, math.ceil(len(task.nodes) / recipe.batch))
+        self.batches = min(batches, len(task.nodes))
+        if recipe.lr is None:
+            recipe = recipe._replace(lr=min(HIGHEST_RATE, TRAVEL / (recipe.epochs * self.batches)))
         if recipe.hard is None:
             roomy = space.p + space.q - 1 >= ROOMY_DIMENSION
             recipe = recipe._replace(hard=1.0 if roomy else CRAMPED_HARD)
@@ -79,9 +86,7 @@ class Trainer:
         rate = BURN_IN_RATE if done < BURN_IN else min(1, 2 * (1 - done))
         self.optimizer.param_groups[0]["lr"] = recipe.lr * rate
         rivals = self.rivals if done >= 1 - recipe.hard else None
-        order = random.permutation(self.task.nodes)
-        steps = max(FEWEST_BATCHES, math.ceil(len(order) / recipe.batch))
-        batches = np.array_split(order, min(steps, len(order)))
+        batches = np.array_split(random.permutation(self.task.nodes), self.batches)
         total = sum(self.step(nodes, random, rivals) for nodes in batches)
         self.epoch += 1
         return total / self.task.depths.sum()
@@ -180,7 +185,7 @@ def parse(argv):
     add("--dtype", choices=("float32", "float64"), default="float32")
     for name, default in Recipe()._asdict().items():
         kind = int if isinstance(default, int) else float
-        shown = "by dimension" if default is None else default
+        shown = "to suit the run" if default is None else default
         add(f"--{name}", type=kind, default=default, help=f"{HELP[name]} (default: {shown})")
     add("--checkpoint", type=pathlib.Path, help="save to this file, and resume from it")
     add("--sample", type=int, help="score this many nodes only")

@@ -117,6 +117,12 @@ def test_reconstructs_a_hierarchy(run, tmp_path, capsys):
     assert (tmp_path / "tree.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_longer_run_takes_a_lower_rate_unless_told_otherwise(task):
+    recipes = [{"epochs": 10}, {"epochs": 6000}, {"epochs": 6000, "lr": 0.3}]
+    rates = [example.Trainer(task, SPACE, example.Recipe(**r)).recipe.lr for r in recipes]
+    assert rates == pytest.approx([0.1, 0.01, 0.3])
+
+
 def test_takes_a_signature_and_a_dtype(run, tmp_path):
     options = "--signature", 2, 4, "--dtype", "float64", "--smooth", 0.3, "--epochs", 60
     assert run(*options, "--checkpoint", tmp_path / "run.pt").map > 0.5
