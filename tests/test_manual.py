@@ -2,10 +2,11 @@
 
 import pathlib
 import re
-import sys
 
 import pytest
 from matplotlib import pyplot
+
+from tests.integration.two_processes import LOOPBACK
 
 ROOT = pathlib.Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -16,7 +17,7 @@ LAUNCH = {
     "WORLD_SIZE": "1",
     "MASTER_ADDR": "127.0.0.1",
     "MASTER_PORT": "0",
-    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    **LOOPBACK,
 }
 
 

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 
+from tests.integration.two_processes import LOOPBACK
 from tests.scripts import EXAMPLES
 
 
@@ -12,8 +13,7 @@ def torchrun(processes, *arguments):
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
     command += ["--master-addr=127.0.0.1", f"--master-port={port}", EXAMPLES / "sharded.py"]
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    env = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": str(EXAMPLES.parent)}
+    env = {**os.environ, **LOOPBACK, "PYTHONPATH": str(EXAMPLES.parent)}
     output = subprocess.check_output([*command, *arguments], env=env, text=True, timeout=240)
     return {int(step): float(loss) for step, loss in re.findall(r"step (\d+): loss (\S+)", output)}
 

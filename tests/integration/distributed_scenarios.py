@@ -1,9 +1,6 @@
 """What each of two processes does in test_distributed.py. It records; the test judges."""
 
-import datetime
 import math
-import pathlib
-import sys
 
 import torch
 import torch.distributed as dist
@@ -14,6 +11,7 @@ from torch.distributed.tensor import DTensor, Shard
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_semiriem as sr
+from tests.integration.two_processes import record
 
 SPACE = sr.PseudoHyperbolic(3, 2)
 ROWS = 7  # Two processes get shards of 4 and 3 rows.
@@ -134,14 +132,4 @@ def scenarios(folder):
 
 
 if __name__ == "__main__":
-    rank, folder = int(sys.argv[1]), pathlib.Path(sys.argv[2])
-    torch.set_num_threads(1)
-    dist.init_process_group(
-        "gloo",
-        init_method=(folder / "rendezvous").as_uri(),
-        rank=rank,
-        world_size=2,
-        timeout=datetime.timedelta(seconds=120),
-    )
-    torch.save(dict(scenarios(folder)), folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    record(scenarios)

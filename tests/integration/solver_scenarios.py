@@ -1,10 +1,7 @@
 """What each of two processes does in test_distributed_solvers.py. It records; the test judges."""
 
-import datetime
 import functools
 import math
-import pathlib
-import sys
 
 import torch
 import torch.distributed as dist
@@ -13,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_semiriem as sr
 from tests.integration.distributed_scenarios import error_of, load, save, whole
+from tests.integration.two_processes import record
 
 SPACE = sr.PseudoHyperbolic(2, 2)
 ROWS = 5  # Two processes get shards of 3 and 2 rows.
@@ -122,15 +120,4 @@ def fully_shard_table(model):
 
 
 if __name__ == "__main__":
-    rank, folder = int(sys.argv[1]), pathlib.Path(sys.argv[2])
-    torch.set_num_threads(1)
-    dist.init_process_group(
-        "gloo",
-        init_method=(folder / "rendezvous").as_uri(),
-        rank=rank,
-        world_size=2,
-        timeout=datetime.timedelta(seconds=120),
-    )
-    torch.save(dict(scenarios(folder)), folder / f"{rank}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    record(scenarios)

@@ -1,16 +1,12 @@
 """Two real gloo processes on loopback must match one process."""
 
-import os
-import pathlib
-import subprocess
-import sys
-
 import pytest
 import torch
 from torch.testing import assert_close
 
 from tests.integration import distributed_scenarios as scenarios
 from tests.integration.distributed_scenarios import OPTIMIZERS, ROWS, SPACE, Model, train
+from tests.integration.two_processes import launch
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 optimizers = pytest.mark.parametrize("name", OPTIMIZERS)
@@ -29,21 +25,7 @@ def ranks(folder):
         optimizer = make(model.parameters())
         train(model, optimizer, range(2))
         scenarios.save(model, optimizer, folder / f"one {name}")
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    processes = [
-        subprocess.Popen(
-            [sys.executable, "-m", scenarios.__name__, str(rank), str(folder)],
-            cwd=pathlib.Path(__file__).parents[2],
-            env={**os.environ, "GLOO_SOCKET_IFNAME": loopback},
-        )
-        for rank in range(2)
-    ]
-    try:
-        assert [process.wait(240) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+    return launch(scenarios, folder)
 
 
 def alone(name, **options):

@@ -1,10 +1,5 @@
 """Solvers on two real gloo processes on loopback must decide alike, and as one process does."""
 
-import os
-import pathlib
-import subprocess
-import sys
-
 import pytest
 import torch
 from torch.testing import assert_close
@@ -13,6 +8,7 @@ import torch_semiriem as sr
 from tests.integration import solver_scenarios as scenarios
 from tests.integration.distributed_scenarios import load, save, whole
 from tests.integration.solver_scenarios import SOLVERS, Model, nan_at_call, run, solve
+from tests.integration.two_processes import launch
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 solvers = pytest.mark.parametrize("name", SOLVERS)
@@ -31,21 +27,7 @@ def ranks(folder):
         optimizer = make(model.parameters())
         solve(model, optimizer, 1)
         save(model, optimizer, folder / f"one {name}")
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    processes = [
-        subprocess.Popen(
-            [sys.executable, "-m", scenarios.__name__, str(rank), str(folder)],
-            cwd=pathlib.Path(__file__).parents[2],
-            env={**os.environ, "GLOO_SOCKET_IFNAME": loopback},
-        )
-        for rank in range(2)
-    ]
-    try:
-        assert [process.wait(240) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+    return launch(scenarios, folder)
 
 
 def agreed(ranks, key):
