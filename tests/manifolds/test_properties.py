@@ -139,7 +139,7 @@ def test_autocast_and_grad_modes_change_nothing(manifold):
     u = tangents(manifold, x)
     for name in [*FIRST_ORDER, "scalar_product", "proju", "projx", "flip", "ehess2rhess"]:
         plain = call(manifold, name, x, u)
-        for mode in (torch.autocast("cpu"), torch.no_grad()):
+        for mode in (torch.autocast("cpu"), torch.no_grad(), torch.inference_mode()):
             with mode:
                 torch.testing.assert_close(call(manifold, name, x, u), plain, msg=name)
 

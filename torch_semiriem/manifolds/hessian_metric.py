@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds.metric_field import MetricField
-from torch_semiriem.manifolds.point_function import PointFunction
+from torch_semiriem.manifolds.point_function import PointFunction, differentiating
 
 
 class HessianMetric(MetricField):
@@ -32,6 +32,7 @@ class HessianMetric(MetricField):
         self._source = source
 
 
+@differentiating
 def _hessian(potential: PointFunction, point: Tensor) -> Tensor:
     def gradient(at: Tensor) -> tuple[Tensor, Tensor]:
         return potential.value_and_gradient(at)[::-1]

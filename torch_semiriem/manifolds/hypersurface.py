@@ -8,8 +8,7 @@ from torch import Tensor
 from torch_semiriem.manifolds.base import membership_tolerance
 from torch_semiriem.manifolds.functions import dot
 from torch_semiriem.manifolds.level_set import LevelSet, across, excess, rounding_scale
-from torch_semiriem.manifolds.matrix_functions import without_autocast
-from torch_semiriem.manifolds.point_function import PointFunction
+from torch_semiriem.manifolds.point_function import PointFunction, differentiating
 from torch_semiriem.manifolds.root_finding import Probe, find_root
 
 # From afar a Newton step divides a constraint by about e, so this spans float64's whole range.
@@ -84,7 +83,7 @@ class Hypersurface(LevelSet):
     def _normal_and_height(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._survey(x)[1:]
 
-    @without_autocast
+    @differentiating
     def _normal_and_swing(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         x, u = torch.broadcast_tensors(x, u)
         gradient, pull, *_ = torch.func.vjp(

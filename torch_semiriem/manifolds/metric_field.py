@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds.integrated import IntegratedManifold
-from torch_semiriem.manifolds.matrix_functions import without_autocast
-from torch_semiriem.manifolds.point_function import PointFunction
+from torch_semiriem.manifolds.point_function import PointFunction, differentiating
 
 # What an eigenvalue may be off by, in units of eps times the largest one.
 _ROUNDINGS = 16
@@ -153,7 +152,7 @@ class MetricField(IntegratedManifold):
         weights = torch.where(degenerate, 1, sizes).maximum((self.floor or eps**0.5) * largest)
         return Spectrum(vectors.mT, values, torch.where(degenerate, 0, values.sign()), weights)
 
-    @without_autocast
+    @differentiating
     def _derivatives(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The metric g, `(∂ᵤg) v` and `(∂ᵥg) u - ∇(uᵀgv)`. The last two add up to `2 g Γ(u, v)`."""
         x, u, v = torch.broadcast_tensors(x, u, v)

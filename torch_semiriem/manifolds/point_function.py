@@ -2,11 +2,28 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.matrix_functions import without_autocast
+from torch_semiriem.manifolds.matrix_functions import Method, without_autocast
+
+
+def differentiating(method: Method) -> Method:
+    """Run a method that uses `torch.func` outside autocast, and outside inference mode.
+
+    In that mode torch 2.9 gives zeros for every derivative.
+    """
+
+    @functools.wraps(method)
+    def wrapped(self: Any, *tensors: Tensor) -> Any:
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return method(self, *tensors)
+        with torch.inference_mode(False), torch.no_grad():
+            return method(self, *(tensor.clone() for tensor in tensors))
+
+    return without_autocast(cast(Method, wrapped))
 
 
 class PointFunction:
@@ -48,7 +65,7 @@ class PointFunction:
             values = torch.stack([self._at(row) for row in rows])
         return values.reshape(*x.shape[:-1], *self.shape)
 
-    @without_autocast
+    @differentiating
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """For a scalar function, its value and gradient at each point."""
         value, pull, *_ = torch.func.vjp(self, x)

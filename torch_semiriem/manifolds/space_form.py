@@ -4,6 +4,7 @@ import abc
 from typing import Literal, get_args
 
 import geoopt
+import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
@@ -79,7 +80,7 @@ class SpaceForm(SemiRiemannianManifold):
         Returns:
             A tensor of shape `(..., N, M)`.
         """
-        self._validate_pair(x, y, smooth)
+        self._validate(x, y)
         _arguments.choice("measure", measure, get_args(Measure))
         if min(x.dim(), y.dim()) < 2:
             raise ValueError(
@@ -87,7 +88,7 @@ class SpaceForm(SemiRiemannianManifold):
             )
         if measure != "dissimilarity" and (isinstance(smooth, Tensor) or smooth != 0):
             raise ValueError(f"smooth applies to measure='dissimilarity', not to {measure!r}")
-        return self._measure_all_pairs(measure, x, y, smooth)
+        return self._measure_all_pairs(measure, x, y, _checked_smooth(measure, smooth, x))
 
     @__scaling__(_ScalingInfo(1))
     def time_separation(self, x: Tensor, y: Tensor) -> Tensor:
@@ -141,14 +142,18 @@ class SpaceForm(SemiRiemannianManifold):
     def _paired(
         self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor, keepdim: bool
     ) -> Tensor:
-        self._validate_pair(x, y, smooth)
-        value = self._measure(measure, x, y, smooth)
+        self._validate(x, y)
+        value = self._measure(measure, x, y, _checked_smooth(measure, smooth, x))
         return value.unsqueeze(-1) if keepdim else value
 
-    def _validate_pair(self, x: Tensor, y: Tensor, smooth: float | Tensor) -> None:
-        self._validate(x, y)
-        if not isinstance(smooth, Tensor):
-            _arguments.number("smooth", smooth)
+
+def _checked_smooth(measure: Measure, smooth: float | Tensor, like: Tensor) -> float | Tensor:
+    if isinstance(smooth, Tensor) or measure != "dissimilarity":
+        return smooth
+    if torch.compiler.is_compiling():
+        # Comparing the number would make older versions of torch recompile for each value.
+        return like.new_ones(()) * smooth
+    return _arguments.number("smooth", smooth)
 
 
 def no_causal_order(space: SpaceForm, why: str) -> str:

@@ -37,7 +37,9 @@ class Evaluation:
 
     @functools.cached_property
     def grad_norm(self) -> float:
-        return self._space.norm(self.x, self.gradient)
+        norm = self._space.norm(self.x, self.gradient)
+        # At the edge of its range a geoopt manifold's product can cancel to 0; the slope does not.
+        return norm or math.sqrt(abs(self._space.dot(self.egrad, self.gradient)))
 
     @functools.cached_property
     def to_hessian(self) -> Callable[[Vector, Vector], Vector]:
