@@ -5,12 +5,12 @@ should be closer than every pair of lower weight. To embed a graph of your own, 
 """
 
 import argparse
-import pathlib
 from typing import NamedTuple
 
 import networkx as nx
 import torch
 from matplotlib import pyplot
+from picture_option import add_output
 from tqdm import trange
 
 import torch_semiriem as sr
@@ -96,8 +96,9 @@ def embed(graph, space, recipe=None, *, progress=False):
 def draw(graph, space, points, path):
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
     colors = ["#8ecae6" if club == "Mr. Hi" else "#ffb703" for _, club in graph.nodes("club")]
-    sr.plot.embedding(points, space, graph.edges, colors=colors, labels=list(graph), ax=left)
-    left.set_title("Members, coloured by the side they took")
+    edges = nx.convert_node_labels_to_integers(graph).edges()
+    sr.plot.embedding(points, space, edges, colors=colors, labels=list(graph), ax=left)
+    left.set_title("Members by faction (a projection, so distances distort)")
     ranking = Ranking(graph)
     spread = ranking.weights + (torch.rand(len(ranking.weights)) - 0.5) / 2
     ranks = ranking.dissimilarities(space, points).argsort().argsort() + 1
@@ -112,12 +113,10 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=Recipe().steps)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--output", type=pathlib.Path, default="karate.png", help="the picture")
+    add_output(parser, "karate.png")
     options = parser.parse_args(argv)
     if options.steps < 1:
         parser.error(f"--steps must be at least 1, got {options.steps}")
-    if not options.output.parent.is_dir():
-        parser.error(f"--output: the folder {options.output.parent} does not exist")
 
     torch.manual_seed(options.seed)
     graph, space = nx.karate_club_graph(), sr.PseudoHyperbolic(3, 2)

@@ -6,10 +6,10 @@ conjugate gradients this is the Newton-CG hybrid that Gao, Lim and Ye propose.
 """
 
 import argparse
-import pathlib
 
 import torch
 from matplotlib import pyplot
+from picture_option import add_output
 
 import torch_semiriem as sr
 
@@ -59,14 +59,10 @@ def draw(paths, plane, output):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--max-iter", type=int, default=1000)
-    parser.add_argument(
-        "--output", type=pathlib.Path, default="leave_saddle.png", help="the picture"
-    )
+    add_output(parser, "leave_saddle.png")
     options = parser.parse_args(argv)
     if options.max_iter < 1:
         parser.error(f"--max-iter must be at least 1, got {options.max_iter}")
-    if not options.output.parent.is_dir():
-        parser.error(f"--output: the folder {options.output.parent} does not exist")
 
     plane, space = sr.Minkowski(0, 2), sr.HessianMetric(2, cost)
     start = torch.tensor(START, dtype=torch.float64)

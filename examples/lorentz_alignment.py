@@ -5,10 +5,10 @@ pass their matching rows to `align`.
 """
 
 import argparse
-import pathlib
 
 import torch
 from matplotlib import pyplot
+from picture_option import add_output
 
 import torch_semiriem as sr
 
@@ -75,16 +75,12 @@ def main(argv=None):
     parser.add_argument("--points", type=int, default=60)
     parser.add_argument("--noise", type=float, default=0.03, help="in hyperbolic distance")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument(
-        "--output", type=pathlib.Path, default="lorentz_alignment.png", help="the picture"
-    )
+    add_output(parser, "lorentz_alignment.png")
     options = parser.parse_args(argv)
     if options.points < 3:
         parser.error(f"--points must be at least 3 to fix an isometry, got {options.points}")
     if not 0 <= options.noise <= 1:
         parser.error(f"--noise must lie between 0 and 1, got {options.noise}")
-    if not options.output.parent.is_dir():
-        parser.error(f"--output: the folder {options.output.parent} does not exist")
 
     torch.manual_seed(options.seed)
     space = sr.Hyperbolic(2)

@@ -7,6 +7,7 @@ takes another path to the same minimum.
 import argparse
 
 import torch
+from picture_option import add_output
 
 import torch_semiriem as sr
 
@@ -46,7 +47,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3, help="runs with random frames")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--output", help="where to save the picture")
+    add_output(parser)
     args = parser.parse_args(argv)
     generator = torch.Generator().manual_seed(args.seed)
     paths = {}

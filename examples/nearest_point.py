@@ -6,6 +6,7 @@ Every solver is measured against the root of the secular equation.
 import argparse
 
 import torch
+from picture_option import add_output
 
 import torch_semiriem as sr
 
@@ -54,7 +55,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--signature", type=int, nargs=2, default=[3, 12], metavar=("P", "Q"))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--output", help="where to save the picture")
+    add_output(parser)
     args = parser.parse_args(argv)
     if min(args.signature) < 1:
         parser.error("--signature needs at least one timelike and one spacelike axis")

@@ -5,10 +5,10 @@ powers let the energy grow without bound. Those of the nearest symplectic matrix
 """
 
 import argparse
-import pathlib
 
 import torch
 from matplotlib import pyplot
+from picture_option import add_output
 
 import torch_semiriem as sr
 
@@ -58,14 +58,10 @@ def draw(results, curves, path):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--masses", type=int, default=8)
-    parser.add_argument(
-        "--output", type=pathlib.Path, default="nearest_symplectic.png", help="the picture"
-    )
+    add_output(parser, "nearest_symplectic.png")
     options = parser.parse_args(argv)
     if options.masses < 1:
         parser.error(f"--masses must be at least 1, got {options.masses}")
-    if not options.output.parent.is_dir():
-        parser.error(f"--output: the folder {options.output.parent} does not exist")
 
     hamiltonian, heun = spring_chain(options.masses)
     results = {method: nearest_symplectic(heun, method) for method in METHODS}

@@ -6,11 +6,11 @@ both directions of each other pair, so a link predicted the wrong way round coun
 """
 
 import argparse
-import pathlib
 from typing import NamedTuple
 
 import torch
 from matplotlib import pyplot
+from picture_option import add_output
 from tqdm import trange
 from wordnet_data import read_hierarchy
 
@@ -120,12 +120,10 @@ def main(argv=None):
     parser.add_argument("--dimension", type=int, default=3, help="time included")
     parser.add_argument("--steps", type=int, default=Recipe().steps)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--output", type=pathlib.Path, default="spacetime.png", help="the picture")
+    add_output(parser, "spacetime.png")
     options = parser.parse_args(argv)
     if min(options.events, options.dimension) < 2 or options.steps < 1:
         parser.error("--events and --dimension must be at least 2, and --steps at least 1")
-    if not options.output.parent.is_dir():
-        parser.error(f"--output: the folder {options.output.parent} does not exist")
 
     torch.manual_seed(options.seed)
     recipe, space = Recipe(steps=options.steps), SPACES[options.space](options.dimension)

@@ -5,10 +5,10 @@ every run; only the scalar product differs, and with it the path and the speed.
 """
 
 import argparse
-import pathlib
 
 import torch
 from matplotlib import pyplot
+from picture_option import add_output
 
 import torch_semiriem as sr
 
@@ -48,14 +48,10 @@ def main(argv=None):
     parser.add_argument("--size", type=int, default=10, help="p + q")
     parser.add_argument("--frame", choices=["canonical", "random"], default="canonical")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument(
-        "--output", type=pathlib.Path, default="sphere_eigenvector.png", help="the picture"
-    )
+    add_output(parser, "sphere_eigenvector.png")
     options = parser.parse_args(argv)
     if options.size < 2:
         parser.error(f"--size must be at least 2, got {options.size}")
-    if not options.output.parent.is_dir():
-        parser.error(f"--output: the folder {options.output.parent} does not exist")
 
     torch.manual_seed(options.seed)
     noise = torch.randn(options.size, options.size, dtype=torch.float64)

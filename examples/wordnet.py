@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from picture_option import add_output
 from tqdm import tqdm
 from wordnet_data import read_hierarchy
 from wordnet_task import Task, loss, remember_rivals
@@ -189,7 +190,7 @@ def parse(argv):
         add(f"--{name}", type=kind, default=default, help=f"{HELP[name]} (default: {shown})")
     add("--checkpoint", type=pathlib.Path, help="save to this file, and resume from it")
     add("--sample", type=int, help="score this many nodes only")
-    add("--output", type=pathlib.Path, help="save a picture")
+    add_output(parser)
     options = parser.parse_args(argv)
     for name in ("epochs", "batch", "lr", "temperature", "sample"):
         if (value := getattr(options, name)) is not None and not 0 < value < math.inf:
@@ -201,9 +202,8 @@ def parse(argv):
         parser.error(
             "--signature needs P and Q of at least 1, got {} {}".format(*options.signature)
         )
-    for name in ("checkpoint", "output"):
-        if (path := getattr(options, name)) and (path.is_dir() or not path.parent.is_dir()):
-            parser.error(f"--{name} must name a file in a folder that exists, got {path}")
+    if (path := options.checkpoint) and (path.is_dir() or not path.parent.is_dir()):
+        parser.error(f"--checkpoint must name a file in a folder that exists, got {path}")
     return parser, options
 
 

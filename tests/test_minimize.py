@@ -11,7 +11,7 @@ def test_the_result_describes_the_run_and_the_start_is_left_alone():
     cost, start, solution = nearest_point(0)
     x0, calls = geoopt.ManifoldParameter(start.clone(), manifold=PSEUDO_SPHERE), []
     with torch.no_grad():
-        result = sr.minimize(lambda x: calls.append(1) or cost(x), x0)
+        result = sr.minimize(lambda x: calls.append(1) or cost(x), x0, None)
     assert torch.equal(x0, start)
     assert x0.grad is None
     assert_close(result.x, solution)
@@ -77,6 +77,7 @@ def test_progress_goes_to_standard_error(capsys):
         ({"max_iter": -1}, "max_iter must be at least 0"),
         ({"callback": 1}, "callback must be a function"),
         ({"history_size": 3}, "history_size"),
+        ({"maxiter": 3}, "no option 'maxiter'.*max_iter"),
         ({"method": "sd", "line_search": None}, "needs a line_search"),
         ({"x0": [1.0, 2.0]}, "x0 must be a tensor"),
         ({"x0": torch.tensor([1, 2])}, "x0 needs a floating-point dtype"),
@@ -98,4 +99,4 @@ def test_ctrl_c_is_not_swallowed():
         return rosenbrock(x)
 
     with pytest.raises(KeyboardInterrupt):
-        sr.minimize(cost, vector(3, 4))
+        sr.minimize(cost, vector(3, 4), None)

@@ -31,6 +31,15 @@ def test_convergence_draws_each_history_on_a_log_scale():
     assert [list(line.get_ydata()) for line in ax.lines] == [[1, 0.1, 0], [2, 1]]
 
 
+def test_convergence_draws_the_gradient_norms_of_a_result():
+    result = sr.minimize(lambda x: x.cosh().sum(), torch.ones(2), sr.Minkowski(1, 1))
+    assert (
+        list(sr.plot.convergence({"a": result}).lines[0].get_ydata()) == result.history["grad_norm"]
+    )
+    with pytest.raises(TypeError, match="for each label"):
+        sr.plot.convergence(result)
+
+
 def test_the_disk_puts_a_point_at_tanh_of_half_its_distance_and_edges_on_geodesics():
     space = sr.Hyperbolic(2, radius=2.0)
     points = space.expmap(space.origin(), torch.tensor([[0, 3.0, 0], [0, 0, 3.0]]))
@@ -91,6 +100,8 @@ def test_bad_input_is_refused():
         sr.plot.embedding(points, space, [("a", "b")])
     with pytest.raises(ValueError, match="NaN"):
         sr.plot.embedding(points * math.nan, space)
+    with pytest.raises(TypeError, match=r"table\.weight"):
+        sr.plot.embedding(sr.nn.ManifoldEmbedding(3, space), space)
     with pytest.raises(ValueError, match="3 labels"):
         sr.plot.embedding(points, space, labels=["a"])
     with pytest.raises(ValueError, match="level lines"):

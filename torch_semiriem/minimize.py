@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -66,7 +67,7 @@ class MinimizeResult:
 def minimize(
     fn: Callable[..., Tensor],
     x0: Tensor | Sequence[Tensor],
-    manifold: geoopt.Manifold | Sequence[geoopt.Manifold | None] | None = None,
+    manifold: geoopt.Manifold | Sequence[geoopt.Manifold | None] | None,
     *,
     method: Literal["sd", "cg", "lbfgs", "newton", "trust-region"] = "trust-region",
     tol: float | None = None,
@@ -102,6 +103,10 @@ def minimize(
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
     if method == "sd" and options.get("line_search", "armijo") is None:
         raise ValueError("method='sd' needs a line_search of 'armijo' or 'wolfe', got None")
+    own = inspect.signature(_SOLVERS[method]).parameters.keys() - {"params"} if options else set()
+    for name in options.keys() - own:
+        known = sorted({*own, "callback", "max_iter", "progress"})
+        raise TypeError(f"method={method!r} has no option {name!r}; it has {', '.join(known)}")
     params, groups = variables.from_points(x0, manifold, "x0")
     solver = _SOLVERS[method](groups, tol=tol, **options)
     history: dict[str, list[float]] = {"fun": [], "grad_norm": []}

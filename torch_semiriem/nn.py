@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
-from torch_semiriem.optim import geometry, shards
+from torch_semiriem.optim import geometry, lost_manifold, shards
 
 __all__ = ["AveragedModel", "ManifoldEmbedding"]
 
@@ -107,6 +107,7 @@ class ManifoldEmbedding(torch.nn.Embedding):
         self.num_embeddings, self.padding_idx, self.sparse = rows, padding_idx, sparse
         self.manifold, self.std = manifold, _arguments.number("std", std)
         self.weight = torch.nn.Parameter(points)
+        lost_manifold.watch_torch_optimizers()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:

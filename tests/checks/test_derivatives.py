@@ -41,7 +41,7 @@ def test_a_wrong_gradient_fails(dtype, error):
 
 def test_a_steep_cost_does_not_hide_a_wrong_gradient():
     with pytest.raises(AssertionError, match="gradient is wrong"):
-        sr.check_gradient(lambda x: (200 * x).cosh().sum() + x.detach().sum(), vector(0.001))
+        sr.check_gradient(lambda x: (200 * x).cosh().sum() + x.detach().sum(), vector(0.001), None)
 
 
 def test_a_wrong_hessian_fails_though_the_gradient_is_right():
@@ -49,23 +49,25 @@ def test_a_wrong_hessian_fails_though_the_gradient_is_right():
         hidden = x.detach()
         return rosenbrock(x) + ((2 * x - hidden) * hidden).sum()
 
-    sr.check_gradient(cost, vector(0.3, 0.8))
+    sr.check_gradient(cost, vector(0.3, 0.8), None)
     with pytest.raises(AssertionError, match=r"Hessian is wrong.* slope 2.0\d, expected 3"):
-        sr.check_hessian(cost, vector(0.3, 0.8))
+        sr.check_hessian(cost, vector(0.3, 0.8), None)
 
 
 @pytest.mark.parametrize("x", [0.3, 1.0])
 def test_an_exact_model_passes_despite_rounding(x):
-    assert sr.check_hessian(lambda x: (x * x - 2 * x + 1).sum(), vector(x, x)).slope == math.inf
-    assert sr.check_gradient(lambda x: (x * x - 2 * x + 1).sum(), vector(x, x)).slope < 2.1
-    assert sr.check_gradient(lambda x: 3 * x.sum(), vector(x, x)).slope == math.inf
+    assert (
+        sr.check_hessian(lambda x: (x * x - 2 * x + 1).sum(), vector(x, x), None).slope == math.inf
+    )
+    assert sr.check_gradient(lambda x: (x * x - 2 * x + 1).sum(), vector(x, x), None).slope < 2.1
+    assert sr.check_gradient(lambda x: 3 * x.sum(), vector(x, x), None).slope == math.inf
 
 
 def test_steps_beyond_the_domain_are_left_out_and_no_domain_fails():
-    assert sr.check_hessian(lambda x: x.log().sum(), vector(0.01, 0.02)).slope > 2.9
+    assert sr.check_hessian(lambda x: x.log().sum(), vector(0.01, 0.02), None).slope > 2.9
     x0 = vector(1, 2)
     with pytest.raises(AssertionError, match="slope nan"):
-        sr.check_gradient(lambda x: x.sum() + (0 if torch.equal(x, x0) else math.nan), x0)
+        sr.check_gradient(lambda x: x.sum() + (0 if torch.equal(x, x0) else math.nan), x0, None)
 
 
 def test_several_points_and_a_generator():

@@ -32,12 +32,16 @@ def test_loss_and_count_follow_their_definitions_and_ties_are_errors():
         ranking.misordered(gaps * math.nan)
 
 
-def test_any_weighted_graph_can_be_embedded():
+def test_any_weighted_graph_can_be_embedded_and_drawn(tmp_path, monkeypatch):
     graph = nx.DiGraph([("a", "b", {"weight": 2.5}), ("c", "b"), ("c", "c"), ("d", "c")])
     graph.add_node("alone")
     space = sr.Hyperbolic(2)
     points = karate.embed(graph, space, karate.Recipe(steps=200))
     assert karate.Ranking(graph).score(space, points)[1] == 0
+    drawn = []
+    monkeypatch.setattr(sr.plot, "embedding", lambda _, __, edges, **style: drawn.extend(edges))
+    karate.draw(graph, space, points, tmp_path / "graph.png")
+    assert sorted(drawn) == [(0, 1), (2, 1), (2, 2), (3, 2)]
     with pytest.raises(ValueError, match="nothing to rank"):
         karate.embed(nx.complete_graph(3), space)
     with pytest.raises(ValueError, match="not negative"):

@@ -104,7 +104,7 @@ def scenarios(folder):
         save(model, optimizer, folder / f"two {name}")
 
     if dist.get_rank() == 0:
-        yield "on its own", sr.minimize(lambda x: (x - 1).square().sum(), torch.zeros(2)).x
+        yield "on its own", sr.minimize(lambda x: (x - 1).square().sum(), torch.zeros(2), None).x
 
 
 def fully_shard_table(model):

@@ -103,7 +103,7 @@ def test_the_second_direction_follows_the_textbook_rule(beta):
 
     path = [vector(0.7, 0.5, -0.3)]
     options = {"method": "cg", "beta": beta, "line_search": "armijo", "max_iter": 2}
-    sr.minimize(cost, path[0], callback=lambda result: path.append(result.x), **options)
+    sr.minimize(cost, path[0], None, callback=lambda result: path.append(result.x), **options)
     g0, g1 = map(torch.func.grad(cost), path[:2])
     y, d = g1 - g0, -g0
     expected = {
@@ -120,7 +120,7 @@ def test_the_second_direction_follows_the_textbook_rule(beta):
 def test_lbfgs_follows_the_dense_bfgs_update():
     path = [vector(-1.2, 1, 0.5)]
     sr.minimize(
-        rosenbrock, path[0], method="lbfgs", max_iter=4, callback=lambda r: path.append(r.x)
+        rosenbrock, path[0], None, method="lbfgs", max_iter=4, callback=lambda r: path.append(r.x)
     )
     points = torch.stack(path)
     gradients = torch.func.vmap(torch.func.grad(rosenbrock))(points)

@@ -20,7 +20,7 @@ LINES = {
 
 
 def first_step(cost, **options):
-    result = sr.minimize(lambda x: cost(x[0]), vector(0), max_iter=1, tol=0, **options)
+    result = sr.minimize(lambda x: cost(x[0]), vector(0), None, max_iter=1, tol=0, **options)
     assert result.nit == 1
     start, t = vector(0)[0], result.x[0]
     slope = torch.func.grad(cost)
@@ -47,4 +47,4 @@ def test_slopes_decide_where_the_cost_is_flat_to_rounding(method):
         return 1e20 + (vector(1, 3) * x.square()).sum()
 
     assert cost(vector(1, 1)) == cost(vector(0, 0))
-    assert sr.minimize(cost, vector(1, 1), method=method).x.abs().max() < 1e-8
+    assert sr.minimize(cost, vector(1, 1), None, method=method).x.abs().max() < 1e-8

@@ -165,7 +165,9 @@ def test_a_cost_without_a_minimum_is_reported(method, dtype, name):
 
 @every_solver
 def test_a_deep_minimum_is_not_mistaken_for_none(method):
-    result = sr.minimize(lambda x: (x * (x - 2e8)).sum(), torch.zeros(2), method=method, tol=100.0)
+    result = sr.minimize(
+        lambda x: (x * (x - 2e8)).sum(), torch.zeros(2), None, method=method, tol=100.0
+    )
     assert result.success
     assert_close(result.x, torch.full((2,), 1e8))
 
@@ -329,7 +331,7 @@ def test_a_parameter_keeps_its_strides_and_other_leaves_get_no_gradient():
 
 def test_steepest_descent_can_ascend():
     result = sr.minimize(
-        lambda x: 5 - (x - 1).square().sum(), vector(3, 4), method="sd", maximize=True
+        lambda x: 5 - (x - 1).square().sum(), vector(3, 4), None, method="sd", maximize=True
     )
     assert result.fun == pytest.approx(5)
     assert_close(result.x, vector(1, 1))
@@ -370,7 +372,7 @@ def test_a_partly_hidden_hessian_fails_its_check_and_a_backward_closure_avoids_i
 
     x = parameter(vector(-1.2, 1))
     with pytest.raises(AssertionError, match="Hessian is wrong"):
-        sr.check_hessian(cost, x)
+        sr.check_hessian(cost, x, None)
     assert solve(sr.SemiRiemNewton([x]), lambda: cost(x), backward=True, limit=40)[-1] <= 1e-8
 
 

@@ -50,7 +50,7 @@ class TaylorCheck:
 def check_gradient(
     fn: Callable[..., Tensor],
     x: Points,
-    manifold: Manifolds = None,
+    manifold: Manifolds,
     *,
     generator: torch.Generator | None = None,
 ) -> TaylorCheck:
@@ -74,7 +74,7 @@ def check_gradient(
 def check_hessian(
     fn: Callable[..., Tensor],
     x: Points,
-    manifold: Manifolds = None,
+    manifold: Manifolds,
     *,
     generator: torch.Generator | None = None,
 ) -> TaylorCheck:

@@ -72,6 +72,8 @@ class Hyperbolic(PseudoHyperbolic):
         Raises:
             ValueError: If a point is not inside the ball.
         """
+        if not isinstance(point, Tensor):
+            raise TypeError(f"{self} expects tensors, got {type(point).__name__}")
         _arguments.floating("point", point.dtype)
         if point.shape[-1:] != (self.q,):
             raise ValueError(f"expected the shape (..., {self.q}), got {tuple(point.shape)}")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_semiriem.optim import checkpoint, geometry, shards
+from torch_semiriem.optim import checkpoint, geometry, lost_manifold, shards
 
 Group = dict[str, Any]
 
@@ -60,6 +60,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
+        lost_manifold.inspect_group(self.param_groups[-1], self.defaults)
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, which loads with `weights_only=True`.

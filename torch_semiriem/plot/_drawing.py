@@ -18,7 +18,7 @@ _EDGE_SAMPLES = 24
 
 
 def convergence(
-    histories: Mapping[str, Iterable[float]],
+    histories: Mapping[str, Any],
     *,
     ylabel: str = "gradient norm",
     ax: "Axes | None" = None,
@@ -26,11 +26,15 @@ def convergence(
     """Draw each history against the iteration, on a logarithmic scale.
 
     Args:
-        histories: For each label, one positive number an iteration. Zeros are left out.
+        histories: For each label, a result of `minimize`, whose gradient norms are drawn, or one
+            positive number an iteration. Zeros are left out.
         ylabel: What the numbers are.
         ax: Where to draw.
     """
-    curves = {label: [float(value) for value in history] for label, history in histories.items()}
+    if not isinstance(histories, Mapping):
+        kind = type(histories).__name__
+        raise TypeError(f"expected a history for each label, as in {{'CG': result}}; got {kind}")
+    curves = {label: _curve(history) for label, history in histories.items()}
     ax = _axes(ax)
     for index, (label, values) in enumerate(curves.items()):
         # matplotlib has ten colours.
@@ -127,6 +131,11 @@ def embedding(
     return ax
 
 
+def _curve(history: Any) -> list[float]:
+    values = history.history["grad_norm"] if hasattr(history, "history") else history
+    return [float(value) for value in values]
+
+
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
@@ -138,6 +147,8 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _rows(points: Tensor | Sequence[Tensor], manifold: geoopt.Manifold) -> Tensor:
+    if isinstance(points, torch.nn.Module):
+        raise TypeError(f"expected points, such as table.weight; got {type(points).__name__}")
     stacked = points if isinstance(points, Tensor) else torch.stack(list(points))
     manifold.assert_check_point(stacked)
     if stacked.dim() != max(manifold.ndim, 1) + 1 or len(stacked) == 0:

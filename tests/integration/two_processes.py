@@ -1,0 +1,46 @@
+"""Running a module's scenarios on two gloo processes, on loopback and bounded in time."""
+
+import datetime
+import os
+import pathlib
+import subprocess
+import sys
+
+import torch
+import torch.distributed as dist
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def launch(module, folder):
+    """What each rank of `module` recorded."""
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", module.__name__, str(rank), str(folder)],
+            cwd=pathlib.Path(__file__).parents[2],
+            env={**os.environ, **LOOPBACK},
+        )
+        for rank in range(2)
+    ]
+    try:
+        assert [process.wait(240) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+def record(scenarios):
+    """The main function of a process that `launch` started."""
+    rank, folder = int(sys.argv[1]), pathlib.Path(sys.argv[2])
+    torch.set_num_threads(1)
+    dist.init_process_group(
+        "gloo",
+        init_method=(folder / "rendezvous").as_uri(),
+        rank=rank,
+        world_size=2,
+        timeout=datetime.timedelta(seconds=120),
+    )
+    torch.save(dict(scenarios(folder)), folder / f"{rank}.pt")
+    dist.barrier()
+    dist.destroy_process_group()
