@@ -60,7 +60,7 @@ def row(graph, make_links, name, kind, space, recipe):
 def rows(mammals):
     plain = example.Spacetime, sr.Minkowski(1, 2), example.Recipe()
     yield row("500 events", lambda: example.scattered_events(500), "Minkowski, 3", *plain)
-    for name, (kind, space, radius, rate) in MODELS.items():
+    for name, (kind, space, radius, rate) in () if mammals is None else MODELS.items():
         tuned = kind, space(radius), recipe_for(radius, rate)
         yield row("mammals", lambda: mammals, f"{name}, {DIMENSION}", *tuned)
 
@@ -77,8 +77,13 @@ def main(argv=()):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tune", action="store_true")
     torch.set_num_threads(1)
-    tune, mammals = parser.parse_args(argv).tune, example.hypernym_links("mammal.n.01")
-    if tune:
+    tune = parser.parse_args(argv).tune
+    try:
+        mammals = example.hypernym_links("mammal.n.01")
+    except FileNotFoundError as error:
+        print(f"\nThe mammals are skipped: {error}")
+        mammals = None
+    if tune and mammals is not None:
         print_table("By learning rate", ["model", "radius", *map(str, RATES)], tuning_rows(mammals))
     else:
         header = ["graph", "space, dimension", "average precision", f"over {len(SEEDS)} seeds"]

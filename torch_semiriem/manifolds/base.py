@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_semiriem import _arguments, linalg
 from torch_semiriem.manifolds.checked import CheckedManifold, Verdict, membership_tolerance
-from torch_semiriem.manifolds.matrix_functions import without_autocast
+from torch_semiriem.manifolds.modes import without_autocast
 from torch_semiriem.manifolds.step_rule import Moments, StepRule
 
 __all__ = ["SemiRiemannianManifold", "Verdict", "membership_tolerance"]

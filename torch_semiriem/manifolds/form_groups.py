@@ -8,13 +8,9 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds.base import membership_tolerance
-from torch_semiriem.manifolds.matrix_functions import (
-    frobenius,
-    known_maximum,
-    surely_at_most,
-    without_autocast,
-)
+from torch_semiriem.manifolds.matrix_functions import frobenius
 from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric, condition_limit, drift_limit
+from torch_semiriem.manifolds.modes import known_maximum, surely_at_most, without_autocast
 
 
 class FormGroup(MatrixGroup):

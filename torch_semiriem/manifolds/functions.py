@@ -6,6 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+# What a short sum may be off by, in units of eps times the size of its terms.
+ROUNDINGS = 8
+
 _TERMS = 7
 _COSH = [1 / math.factorial(2 * k) for k in range(_TERMS)]
 _SINHC = [1 / math.factorial(2 * k + 1) for k in range(_TERMS)]

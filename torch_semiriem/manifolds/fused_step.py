@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.quadric_chart import Layout, edge, longest_step
+from torch_semiriem.manifolds.quadric_chart import Layout, edge, longest_step, squarable
 from torch_semiriem.manifolds.step_rule import Moments, StepRule, gradient_limit
 
 _DTYPES: dict[torch.dtype, np.dtype] = {
@@ -175,7 +175,7 @@ def _kernel_for(layout: Layout, dtype: torch.dtype) -> tuple[Any, Any, np.dtype,
         edge(dtype),
         longest_step(dtype),
         gradient_limit(dtype),
-        squarable=info.max**0.5 / 4096,
+        squarable(dtype),
         tiny=info.tiny,
         eps=info.eps,
     )

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds.base import membership_tolerance
 from torch_semiriem.manifolds.functions import (
+    ROUNDINGS,
     axis_signs,
     basis_around,
     dot,
@@ -24,8 +25,6 @@ from torch_semiriem.manifolds.integrated import IntegratedManifold
 # The least weight of the companion along w. It bounds the condition number that the metric adds
 # to a problem whose solution is on the degenerate locus.
 WEIGHT_FLOOR = 0.1
-# What a short sum may be off by, in units of eps times the size of its terms.
-ROUNDINGS = 8
 
 
 class Tilt(NamedTuple):

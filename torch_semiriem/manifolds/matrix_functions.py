@@ -1,62 +1,12 @@
 """The exponential and other functions of batches of square matrices, on any device."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def without_autocast(method: Method) -> Method:
-    """Keep autocast from rounding the matrix products of `method(self, x, ...)` to 16 bits."""
-
-    @functools.wraps(method)
-    def wrapped(self: Any, x: Tensor, *args: Any, **options: Any) -> Any:
-        device = x.device.type if isinstance(x, Tensor) else "cpu"
-        if not (torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)):
-            return method(self, x, *args, **options)
-        with torch.autocast(device, enabled=False):
-            return method(self, x, *args, **options)
-
-    return cast(Method, wrapped)
-
-
-def is_differentiated(*tensors: Tensor) -> bool:
-    """Whether derivatives flow through any of them, backward or forward."""
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return True
-    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
-
-
-def is_readable(values: Tensor) -> bool:
-    """Whether the host may look at values without waiting for a device or breaking a graph."""
-    return values.is_cpu and not torch.compiler.is_compiling()
-
-
-def known_maximum(values: Tensor) -> float | None:
-    """The largest value, to skip needless work; None where the host cannot read it for free."""
-    if not is_readable(values):
-        return None
-    try:
-        return float(values.max()) if values.numel() else 0.0
-    except RuntimeError:  # torch.func.vmap hides values.
-        return None
-
-
-def surely_at_most(values: Tensor, limit: float) -> bool:
-    """Whether the host can see for free that no value is NaN or above `limit`."""
-    largest = known_maximum(values)
-    return largest is not None and largest <= limit
-
-
-def surely_none(flags: Tensor) -> bool:
-    """Whether the host can see for free that no flag is set."""
-    return surely_at_most(flags, 0)
+from torch_semiriem.manifolds.modes import is_differentiated, known_maximum
 
 
 def identity_like(matrix: Tensor) -> Tensor:

@@ -6,17 +6,15 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds.base import membership_tolerance
-from torch_semiriem.manifolds.matrix_functions import (
-    exponential,
-    frobenius,
-    identity_like,
+from torch_semiriem.manifolds.matrix_functions import exponential, frobenius, identity_like
+from torch_semiriem.manifolds.matrix_logarithm import logarithm
+from torch_semiriem.manifolds.matrix_space import MatrixSpace, metric_signature
+from torch_semiriem.manifolds.modes import (
     is_differentiated,
     is_readable,
     surely_at_most,
     without_autocast,
 )
-from torch_semiriem.manifolds.matrix_logarithm import logarithm
-from torch_semiriem.manifolds.matrix_space import MatrixSpace, metric_signature
 
 Metric = str | tuple[int, int]
 

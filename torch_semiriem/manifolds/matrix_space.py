@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds.base import SemiRiemannianManifold, Verdict
 from torch_semiriem.manifolds.functions import axis_signs
-from torch_semiriem.manifolds.matrix_functions import without_autocast
+from torch_semiriem.manifolds.modes import without_autocast
 
 # The Gram operator's eigenvalues lie in [-1, 1], so this one can mark the model's complement.
 _OUTSIDE = 3

@@ -7,7 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.matrix_functions import Method, without_autocast
+from torch_semiriem.manifolds.modes import Method, without_autocast
 
 
 def differentiating(method: Method) -> Method:

@@ -6,18 +6,16 @@ from torch import Tensor
 from torch_semiriem import _arguments
 from torch_semiriem.manifolds import fused_lengths, fused_step, quadric_lengths
 from torch_semiriem.manifolds.functions import (
+    ROUNDINGS,
     basis_around,
     cosh_and_sinhc,
     dot,
     keeping_derivative,
     unit_or_first_axis,
 )
-from torch_semiriem.manifolds.quadric_chart import Layout, Point, edge, longest_step
+from torch_semiriem.manifolds.quadric_chart import Layout, Point, edge, longest_step, squarable
 from torch_semiriem.manifolds.space_form import Measure, SpaceForm
 from torch_semiriem.manifolds.step_rule import Moments, StepRule
-
-# What a short sum may be off by, in units of eps times the size of its terms.
-_ROUNDINGS = 8
 
 
 class Quadric(SpaceForm):
@@ -78,7 +76,7 @@ class Quadric(SpaceForm):
         axis = torch.ones_like(round_block) if self._one_sheet else unit_or_first_axis(round_block)
         height = Point.over(axis, free, self.radius).height
         rescaled = axis * height
-        noise = _ROUNDINGS * torch.finfo(x.dtype).eps * height
+        noise = ROUNDINGS * torch.finfo(x.dtype).eps * height
         valid = ((rescaled - round_block).abs() <= noise).all(-1, keepdim=True)
         kept = keeping_derivative(round_block, rescaled)
         return self._join(torch.where(valid, kept, rescaled), free)
@@ -90,7 +88,7 @@ class Quadric(SpaceForm):
         normal = dot(point.free, free) - dot(own_round, round_block)
         terms = dot(point.free.abs(), free.abs()) + dot(own_round.abs(), round_block.abs())
         # Far out, removing a product that is only rounding would spoil a tangent vector.
-        is_noise = normal.abs() <= _ROUNDINGS * torch.finfo(u.dtype).eps * terms
+        is_noise = normal.abs() <= ROUNDINGS * torch.finfo(u.dtype).eps * terms
         normal = keeping_derivative(torch.where(is_noise, 0, normal), normal)
         free = torch.addcmul(free, point.free, normal / self.radius**2)
         return self._tangent(point, point.turning(round_block), free)
@@ -169,8 +167,7 @@ class Quadric(SpaceForm):
         self._validate(u)
         if hold:
             # Such a step is cut below in any case; first its square must not overflow.
-            squarable = torch.finfo(u.dtype).max ** 0.5 / 4096
-            u = u / (u.detach().abs().amax(-1, keepdim=True) / squarable).clamp_min(1)
+            u = u / (u.detach().abs().amax(-1, keepdim=True) / squarable(u.dtype)).clamp_min(1)
         u_round, u_free = self._split(u)
         velocity = start.resolve(u_round, u_free)
         space, time = velocity.products(velocity)

@@ -23,6 +23,11 @@ def longest_step(dtype: torch.dtype) -> float:
     return math.asinh(edge(dtype)) + 1
 
 
+def squarable(dtype: torch.dtype) -> float:
+    """The largest entry of a vector whose square cannot overflow, with millions of entries."""
+    return torch.finfo(dtype).max ** 0.5 / 4096
+
+
 class Layout(NamedTuple):
     """A quadric as plain numbers. `sign` is +1 if the round block is timelike and comes first."""
 

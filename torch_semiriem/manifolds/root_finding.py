@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.matrix_functions import surely_none
+from torch_semiriem.manifolds.modes import surely_none
 
 
 class Probe(NamedTuple):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.functions import dot, unit_or_first_axis
-from torch_semiriem.manifolds.level_set import ROUNDINGS, LevelSet, across
+from torch_semiriem.manifolds.functions import ROUNDINGS, dot, unit_or_first_axis
+from torch_semiriem.manifolds.level_set import LevelSet, across
 
 
 class Sphere(LevelSet):
