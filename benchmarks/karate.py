@@ -20,11 +20,13 @@ GRAPH = nx.karate_club_graph()
 RANKING = example.Ranking(GRAPH)
 ULTRAHYPERBOLIC, HYPERBOLIC = sr.PseudoHyperbolic(3, 2), sr.Hyperbolic(4)
 HYPERBOLIC_RECIPE = example.Recipe(lr=0.03, first_smooth=4.0, last_smooth=1.0)
-TUNING_SEEDS, SEEDS = range(4), range(100, 110)
+# On seed 0, a step of 1e-7 does worse than 3e-7, and one of 3e-6 ends in NaN.
+LAW_AND_STAM_RATES = {"their step 1e-6": 1e-6, "tuned step 3e-7": 3e-7}
+TUNING_SEEDS, SEEDS = range(4), range(200, 210)
 GRID = list(itertools.product((0.03, 0.1, 0.3), ((1.0, 0.1), (2.0, 0.3), (4.0, 1.0))))
 
 
-def law_and_stam(graph, space, rate=1e-6, steps=10_000):
+def law_and_stam(graph, space, rate, steps=10_000):
     """Their method as their paper describes it: fixed geodesic steps along -Π(J Df)."""
     signs = torch.tensor([-1.0] * space.p + [1.0] * space.q, dtype=torch.float64)
     x = space.origin(dtype=torch.float64) + 0.2 * torch.rand(len(graph), len(signs)) - 0.1
@@ -52,12 +54,16 @@ def rows():
     yield measure("H^{3,2}, ours", example.embed, ULTRAHYPERBOLIC, SEEDS)
     tuned = functools.partial(example.embed, recipe=HYPERBOLIC_RECIPE)
     yield measure("hyperbolic, ours", tuned, HYPERBOLIC, SEEDS)
-    yield measure("H^{3,2}, Law and Stam", law_and_stam, ULTRAHYPERBOLIC, SEEDS[:3])
+    for label, rate in LAW_AND_STAM_RATES.items():
+        method = functools.partial(law_and_stam, rate=rate)
+        yield measure(f"H^{{3,2}}, Law and Stam, {label}", method, ULTRAHYPERBOLIC, SEEDS[:3])
 
 
 def tuning_rows():
     for space, (rate, smooth) in itertools.product((ULTRAHYPERBOLIC, HYPERBOLIC), GRID):
-        method = functools.partial(example.embed, recipe=example.Recipe(2000, rate, *smooth))
+        method = functools.partial(
+            example.embed, recipe=example.Recipe(example.Recipe().steps, rate, *smooth)
+        )
         yield measure(f"{space}, lr {rate}, smooth {smooth}", method, space, TUNING_SEEDS)
 
 

@@ -19,7 +19,7 @@ TEMPERATURE = 0.01
 
 
 class Recipe(NamedTuple):
-    steps: int = 4000
+    steps: int = 2000
     lr: float = 0.1
     first_smooth: float = 4.0
     last_smooth: float = 1.0
@@ -98,7 +98,7 @@ def draw(graph, space, points, path):
     colors = ["#8ecae6" if club == "Mr. Hi" else "#ffb703" for _, club in graph.nodes("club")]
     edges = nx.convert_node_labels_to_integers(graph).edges()
     sr.plot.embedding(points, space, edges, colors=colors, labels=list(graph), ax=left)
-    left.set_title("Members by faction (a projection, so distances distort)")
+    left.set_title("Members by faction (a distorting projection)")
     ranking = Ranking(graph)
     spread = ranking.weights + (torch.rand(len(ranking.weights)) - 0.5) / 2
     ranks = ranking.dissimilarities(space, points).argsort().argsort() + 1
