@@ -111,11 +111,12 @@ def test_inductor_matches_eager_and_still_refuses_nan():
 class Watch(torch.overrides.TorchFunctionMode):
     def __init__(self):
         super().__init__()
-        self.dtypes = set()
+        self.dtypes, self.names = set(), set()
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
         self.dtypes.add(getattr(result, "dtype", None))
+        self.names.add(getattr(function, "__name__", None))
         return result
 
 
@@ -135,6 +136,46 @@ def test_the_torch_path_needs_no_host_no_cpu_tensor_and_no_float64(make, space):
     assert torch.float32 in watch.dtypes
     assert torch.float64 not in watch.dtypes
     assert optimizer.state[table.weight]["step"] == 2
+
+
+@optimizers
+def test_a_sparse_step_that_skips_needs_no_host_and_sums_duplicates(make):
+    def run(device, **options):
+        torch.manual_seed(0)
+        x = sr.ManifoldParameter(SPACE.random(6, 5).to(device), SPACE)
+        optimizer = make([x], fused=False, **options)
+        for rows in ([4, 1, 4, 0, 1, 4], [], [5, 4, 5]):
+            indices = torch.tensor([rows], dtype=torch.int64, device=device)
+            values = torch.randn(len(rows), 5).to(device)
+            x.grad = torch.sparse_coo_tensor(indices, values, x.shape, check_invariants=False)
+            with Watch() as watch:
+                optimizer.step()
+        return (x, optimizer.state[x]), watch.names
+
+    (skipping, names), (coalescing, _) = run("cpu", nonfinite="skip"), run("cpu")
+    assert_close(skipping, coalescing)
+    assert "searchsorted" in names
+    assert not names & {"coalesce", "unique", "nonzero", "item", "tolist", "__bool__"}
+
+
+@pytest.mark.usefixtures("_fresh_compiler")
+@pytest.mark.parametrize(
+    ("space", "make"),
+    [(sr.Sphere(1, 2), ADAM), (sr.Symplectic(1), ADAM), (sr.Hyperbolic(2), sr.SemiRiemCG)],
+    ids=["sphere", "group", "solver"],
+)
+def test_other_steps_compile_too(space, make):
+    def run(wrap):
+        torch.manual_seed(0)
+        x = sr.ManifoldParameter(space.random(3, *space.point_shape, std=0.3), space)
+        optimizer = make([x])
+        step = wrap(optimizer.step)
+        for _ in range(2):
+            optimizer.zero_grad()
+            step(lambda: (x - 1).square().sum())
+        return x
+
+    assert_close(run(functools.partial(torch.compile, backend="eager")), run(lambda step: step))
 
 
 @pytest.mark.parametrize("method", ["interval", "dist", "dissimilarity", "cdist"])

@@ -45,15 +45,12 @@ def apply_rule(
         checked: `grad` is known to be finite, and the host may look at values to save work.
     """
     if grad.is_sparse:
-        grad = grad.coalesce()
-        rows, tables = grad.indices()[0], (x, *moments)
+        (rows, values, leaders), tables = _summed_by_row(grad, checked), (x, *moments)
         points, touched = x[rows], Moments(*(None if m is None else m[rows] for m in moments))
-        apply_rule(
-            manifold, rule, points, grad.values(), touched, gradient=gradient, checked=checked
-        )
+        apply_rule(manifold, rule, points, values, touched, gradient=gradient, checked=checked)
         for table, result in zip(tables, (points, *touched), strict=True):
             if table is not None and result is not None:
-                table[rows] = result
+                table[rows] = result[leaders]
         return
     pieces: Iterable[Sequence[Any]] = [(x, grad, *moments)]
     is_cut = gradient is geometry.gradient and _gains_from_chunks(manifold, x)
@@ -68,6 +65,17 @@ def apply_rule(
         for target, result in zip((piece[0], *piece[2:]), results, strict=True):
             if target is not None and result is not None:
                 target.copy_(result)
+
+
+def _summed_by_row(grad: Tensor, checked: bool) -> tuple[Tensor, Tensor, Tensor | slice]:
+    """Row numbers, their gradients, and for each the place that holds its row's whole sum."""
+    if checked:
+        grad = grad.coalesce()
+        return grad.indices()[0], grad.values(), slice(None)
+    # Counting the distinct rows would wait for the device, so duplicates follow their first.
+    rows, order = grad._indices()[0].sort(stable=True)
+    leaders, values = torch.searchsorted(rows, rows), grad._values()[order]
+    return rows, torch.zeros_like(values).index_add_(0, leaders, values), leaders
 
 
 def _gains_from_chunks(manifold: geoopt.Manifold, x: Tensor) -> bool:
