@@ -2,21 +2,18 @@
 
 import argparse
 import functools
-import resource
-import sys
 
 import geoopt
 import torch
 
 import torch_semiriem as sr
-from benchmarks.harness import print_table
+from benchmarks.harness import peak_bytes, print_table
 
 POINTS, DIMENSION, CHECKS = 64, 10, 1000
 
 
 def peak_megabytes():
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    return peak_bytes() / 2**20
 
 
 def soak(name, space, manifold, make, steps):

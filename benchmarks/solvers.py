@@ -7,7 +7,6 @@ runs under several settings, and the fastest that reaches the accuracy counts.
 import argparse
 import functools
 import itertools
-import resource
 import subprocess
 import sys
 import time
@@ -22,7 +21,7 @@ import torch
 from pymanopt.optimizers import line_search
 
 import torch_semiriem as sr
-from benchmarks.harness import print_table, seconds_per_call
+from benchmarks.harness import peak_bytes, print_table, seconds_per_call
 
 # pymanopt's CG compares costs, which in float64 cannot resolve a much smaller gradient.
 TOL = 1e-6
@@ -209,10 +208,6 @@ def memory_rows(sizes):
 
 
 def measure_memory(method, sizes):
-    def peak():
-        unit = 1 if sys.platform == "darwin" else 1024
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-
     def solve(n):
         space, cost, start, _, solution = nearest_point_problem(n)
         began = time.perf_counter()
@@ -220,9 +215,9 @@ def measure_memory(method, sizes):
         return f"{time.perf_counter() - began:.1f} {(x - solution).norm():.0e}"
 
     solve(100)
-    before = peak()
+    before = peak_bytes()
     for n in sorted(sizes):
-        outcome, grown = solve(n), peak() - before
+        outcome, grown = solve(n), peak_bytes() - before
         print(f"{method} {n:,} {outcome} {grown / 1e6:.0f} {grown / (8 * n):.0f}")
 
 

@@ -103,10 +103,10 @@ def minimize(
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
     if method == "sd" and options.get("line_search", "armijo") is None:
         raise ValueError("method='sd' needs a line_search of 'armijo' or 'wolfe', got None")
-    own = inspect.signature(_SOLVERS[method]).parameters.keys() - {"params"} if options else set()
-    for name in options.keys() - own:
-        known = sorted({*own, "callback", "max_iter", "progress"})
-        raise TypeError(f"method={method!r} has no option {name!r}; it has {', '.join(known)}")
+    own = inspect.signature(_SOLVERS[method]).parameters.keys() - {"params"}
+    if unknown := options.keys() - own:
+        known = ", ".join(sorted({*own, "callback", "max_iter", "progress"}))
+        raise TypeError(f"method={method!r} has no option {min(unknown)!r}; it has {known}")
     params, groups = variables.from_points(x0, manifold, "x0")
     solver = _SOLVERS[method](groups, tol=tol, **options)
     history: dict[str, list[float]] = {"fun": [], "grad_norm": []}

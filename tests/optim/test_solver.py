@@ -11,6 +11,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests.catalogue import both_dtypes
 from tests.optim.problems import (
     PLANE,
     PSEUDO_SPHERE,
@@ -26,8 +27,6 @@ from tests.optim.problems import (
     solve,
     vector,
 )
-
-both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["f32", "f64"])
 
 
 def under_way(method, steps=2, **options):

@@ -54,11 +54,15 @@ def asinh_squared(h: Tensor) -> Tensor:
     return torch.where(small, _polynomial(_ASINH_SQUARED, torch.where(small, h, 0)), closed)
 
 
+def cusp_width(dtype: torch.dtype) -> float:
+    """Below this the second derivative of a square root overflows."""
+    return torch.finfo(dtype).tiny ** 0.5
+
+
 def cusp_root(z: Tensor) -> Tensor:
     """`√|z|`, with derivatives of 0 at the cusp in place of infinite ones. NaN stays NaN."""
     size = z.abs()
-    # Below this the second derivative overflows.
-    at_cusp = size < torch.finfo(z.dtype).tiny ** 0.5
+    at_cusp = size < cusp_width(z.dtype)
     return torch.where(at_cusp, size.detach().sqrt(), torch.where(at_cusp, 1, size).sqrt())
 
 
@@ -67,7 +71,7 @@ def smoothed_root(z: Tensor, smooth: float | Tensor) -> Tensor:
     if not isinstance(smooth, Tensor) and smooth == 0:
         return cusp_root(z)
     floor = smooth * smooth + torch.zeros_like(z)
-    sharp = floor < torch.finfo(z.dtype).tiny ** 0.5
+    sharp = floor < cusp_width(z.dtype)
     return torch.where(sharp, cusp_root(z), torch.hypot(z, torch.where(sharp, 1, floor)).sqrt())
 
 

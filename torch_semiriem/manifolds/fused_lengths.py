@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_semiriem.manifolds import fused_step
+from torch_semiriem.manifolds.functions import cusp_width
 from torch_semiriem.manifolds.quadric_chart import Layout
 from torch_semiriem.manifolds.space_form import Measure
 
@@ -111,9 +112,7 @@ def _fused(
         # Let torch report the mismatch, in the words that users know.
         return reference(x, y)
     batch = tuple(max(pair) for pair in reversed(sizes))
-    # The threshold of `cusp_root`.
-    cusp = torch.finfo(x.dtype).tiny ** 0.5
-    task = lengths.Task(lengths.MEASURES.index(kind), *layout, smooth, cusp, False)
+    task = lengths.Task(lengths.MEASURES.index(kind), *layout, smooth, cusp_width(x.dtype), False)
     if torch.is_grad_enabled() and (x.requires_grad or y.requires_grad):
         return _FusedLength.apply(x, y, _Call(task, batch, reference))
     return pairs.values(task, x, y, batch)

@@ -14,6 +14,7 @@ from torch_semiriem.manifolds.base import SemiRiemannianManifold
 from torch_semiriem.manifolds.step_rule import Moments, Scalar, StepRule
 from torch_semiriem.optim import geometry, gradients, shards, update
 from torch_semiriem.optim.base import Entry, Group, ManifoldOptimizer
+from torch_semiriem.optim.geometry import real_part
 
 
 class FirstOrderOptimizer(ManifoldOptimizer):
@@ -135,8 +136,8 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         x, state = shards.local(param), self.state[param]
         tensors = [state[name] if name else None for name in self._moment_names(group)]
         if x is not param or x.is_complex():
-            x = _real(x)
-            tensors = [None if t is None else _real(shards.local(t)) for t in tensors]
+            x = real_part(x)
+            tensors = [None if t is None else real_part(t) for t in tensors]
         moments = Moments(*tensors)
         if not compiling and group["fused"] is not False and self._can_fuse(entry, x):
             count = int(state["step"]) + 1
@@ -151,7 +152,7 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             checked = group["nonfinite"] == "raise" and x.is_cpu and not compiling
             gradient = self._gradient_function(entry) or geometry.gradient
             update.apply_rule(
-                manifold, rule, x, _real(grad), moments, gradient=gradient, checked=checked
+                manifold, rule, x, real_part(grad), moments, gradient=gradient, checked=checked
             )
         if x is not param and not compiling:
             torch.autograd.graph.increment_version(param)
@@ -162,11 +163,6 @@ def decayed(base: float, count: int | Tensor) -> Scalar:
     if isinstance(count, int) or base == 0:
         return 1 - base**count
     return -torch.expm1(count * math.log(base))
-
-
-def _real(tensor: Tensor) -> Tensor:
-    """As in torch.optim, a complex number is stepped as two real ones."""
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def _moment_template(entry: Entry, *, per_point: bool) -> Tensor:

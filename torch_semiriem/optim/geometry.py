@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
+from torch_semiriem.optim import shards
 
 EUCLIDEAN = geoopt.Euclidean()
 # A point is clearly off when this share of its size is wrong; float32's rounding is far less.
@@ -17,6 +18,12 @@ _CHUNK = 1 << 18
 
 def is_plain(manifold: geoopt.Manifold) -> bool:
     return isinstance(manifold, geoopt.Euclidean)
+
+
+def real_part(tensor: Tensor) -> Tensor:
+    """A view of this process's part, in which a complex number is two real ones."""
+    tensor = shards.local(tensor)
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def gradient(manifold: geoopt.Manifold, x: Tensor, egrad: Tensor) -> Tensor:
@@ -52,7 +59,11 @@ def chunks(manifold: geoopt.Manifold, x: Tensor) -> Sequence[Tensor]:
     """Views of whole points that together make up `x`."""
     if x.dim() <= manifold.ndim or x.numel() == 0:
         return [x]
-    return x.split(max(1, _CHUNK * len(x) // x.numel()))
+    return x.split(rows_per_chunk(x))
+
+
+def rows_per_chunk(x: Tensor, threads: int = 1) -> int:
+    return max(1, _CHUNK * threads * len(x) // x.numel())
 
 
 def require_on_manifold(manifold: geoopt.Manifold, x: Tensor, name: str) -> None:

@@ -54,29 +54,28 @@ def require_finite(entries: list[Entry]) -> None:
         if entry.group["nonfinite"] != "raise":
             continue
         # Every gradient is fetched, since fetching a sharded one may be a collective operation.
-        complaint = _complaint(entry)
-        report = report or complaint
+        found = complaint(entry, by_rows(entry.param, entry.manifold))
+        report = report or found
         if shards.is_sharded(entry.param):
             sharded.append(entry.param)
     if sharded:
         report = shards.first_report(report, sharded)
     if report is not None:
-        raise FloatingPointError(report)
+        raise FloatingPointError(
+            f'{report}. Nothing was changed; nonfinite="skip" would step the other points'
+        )
 
 
-def _complaint(entry: Entry) -> str | None:
-    grad = by_rows(entry.param, entry.manifold)
+def complaint(entry: Entry, grad: Tensor) -> str | None:
+    """Where this process's part of a gradient holds NaN or inf; None if it does not."""
     # torch documents `_values` and `_indices` as the way to read an uncoalesced tensor.
     values = grad._values() if grad.is_sparse else grad
     # A sum is the quickest test. It can overflow, so only a second look convicts.
     if values.is_meta or math.isfinite(abs(values.sum().item())) or values.isfinite().all():
         return None
     place = ""
-    if grad.dim() > entry.manifold.ndim:
+    if entry.param.dim() > entry.manifold.ndim:
         bad = (~values.isfinite()).reshape(len(values), -1).any(1).nonzero()[:, 0]
         row = int((grad._indices()[0, bad] if grad.is_sparse else bad).min())
         place = f", first in row {shards.first_row(entry.param) + row}"
-    return (
-        f"the gradient of {entry.name} holds NaN or inf{place}. Nothing was changed; "
-        'nonfinite="skip" would step the other points'
-    )
+    return f"the gradient of {entry.name} holds NaN or inf{place}"

@@ -10,7 +10,7 @@ from torch_semiriem.optim.base import Group
 from torch_semiriem.optim.line_search import SEARCHES, Line, search
 from torch_semiriem.optim.objective import Evaluation, Objective
 from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.truncated_cg import minimize_model
+from torch_semiriem.optim.truncated_cg import check_max_inner, minimize_model
 
 # Near a minimum this accepts the Newton step itself, which keeps the rate quadratic.
 _FLATNESS = 0.9
@@ -45,8 +45,7 @@ class SemiRiemNewton(Solver):
     def _check_options(self, group: Group) -> None:
         super()._check_options(group)
         _arguments.choice("line_search", group["line_search"], SEARCHES)
-        if group["max_inner"] is not None:
-            _arguments.integer("max_inner", group["max_inner"], at_least=1)
+        check_max_inner(group["max_inner"])
 
     def _iterate(
         self, objective: Objective, start: Evaluation, memory: Memory, iteration: int

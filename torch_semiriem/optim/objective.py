@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_semiriem.optim import shards
-from torch_semiriem.optim.base import Entry
-from torch_semiriem.optim.space import Space, Vector, real_part
+from torch_semiriem.optim import gradients, shards
+from torch_semiriem.optim.geometry import real_part
+from torch_semiriem.optim.space import Space, Vector
 
 Closure = Callable[[], Any]
 
@@ -97,7 +97,7 @@ class Objective:
         if not math.isfinite(start.loss):
             raise FloatingPointError(f"the loss is {start.loss} at the start. Nothing was changed")
         if not space.is_finite(start.egrad):
-            reports = map(_complaint, space.entries, start.egrad)
+            reports = map(gradients.complaint, space.entries, start.egrad)
             report = shards.first_report(next(filter(None, reports), None), space.params)
             raise FloatingPointError(f"{report or 'a gradient is not finite'}. Nothing was changed")
         return start
@@ -234,13 +234,3 @@ def _dense(grad: Any, param: Any) -> Tensor:
     if shards.is_sharded(grad):
         return grad.redistribute(placements=param.placements)
     return grad.to_dense() if grad.is_sparse else grad
-
-
-def _complaint(entry: Entry, grad: Tensor) -> str | None:
-    bad = (~grad.isfinite()).nonzero()
-    if len(bad) == 0:
-        return None
-    place = ""
-    if entry.param.dim() > entry.manifold.ndim:
-        place = f", first in row {shards.first_row(entry.param) + int(bad[0, 0])}"
-    return f"the gradient of {entry.name} holds NaN or inf{place}"

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_semiriem.optim import shards
 from torch_semiriem.optim.base import Entry
 from torch_semiriem.optim.factors import factor_of
+from torch_semiriem.optim.geometry import real_part
 from torch_semiriem.optim.team import Replicas, Team
 
 # Vectors are transported together up to this many entries: few calls, and small temporaries.
@@ -39,12 +39,6 @@ class Vector:
 
     def __rmul__(self, scale: float) -> "Vector":
         return Vector([part * scale for part in self.parts])
-
-
-def real_part(tensor: Tensor) -> Tensor:
-    """A view of this process's part, in which a complex number is two real ones."""
-    tensor = shards.local(tensor)
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 class Space:

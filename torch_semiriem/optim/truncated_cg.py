@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from torch_semiriem import _arguments
 from torch_semiriem.optim.objective import Evaluation, Objective
 from torch_semiriem.optim.space import Vector
 
@@ -22,6 +23,11 @@ class ModelStep(NamedTuple):
     length: float
     promise: float
     on_boundary: bool = False
+
+
+def check_max_inner(max_inner: int | None) -> None:
+    if max_inner is not None:
+        _arguments.integer("max_inner", max_inner, at_least=1)
 
 
 def minimize_model(

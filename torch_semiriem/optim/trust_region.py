@@ -7,7 +7,7 @@ from torch_semiriem.optim.base import Group
 from torch_semiriem.optim.line_search import MOST_TRIALS, Line
 from torch_semiriem.optim.objective import Evaluation, Objective
 from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.truncated_cg import minimize_model
+from torch_semiriem.optim.truncated_cg import check_max_inner, minimize_model
 
 # Shares of the promised decrease: a step is taken above the first, the region shrinks below the
 # second, and it grows above the third if the step reached its boundary.
@@ -45,8 +45,7 @@ class SemiRiemTrustRegion(Solver):
         super()._check_options(group)
         if group["radius"] is not None:
             _arguments.number("radius", group["radius"], positive=True)
-        if group["max_inner"] is not None:
-            _arguments.integer("max_inner", group["max_inner"], at_least=1)
+        check_max_inner(group["max_inner"])
 
     def _iterate(
         self, objective: Objective, start: Evaluation, memory: Memory, iteration: int

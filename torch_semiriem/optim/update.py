@@ -16,8 +16,6 @@ Gradient = Callable[[geoopt.Manifold, Tensor, Tensor], Tensor]
 _LARGE = 1 << 14
 # Rows up to this width are too short for torch's vector loops, which then run along columns.
 _NARROW = 24
-# The entries that one thread steps at a time.
-_CHUNK = 1 << 18
 
 
 def apply_rule(
@@ -86,7 +84,7 @@ def _gains_from_chunks(manifold: geoopt.Manifold, x: Tensor) -> bool:
 
 
 def _chunks(x: Tensor, grad: Tensor, moments: Moments) -> Iterable[Sequence[Any]]:
-    rows = max(1, _CHUNK * torch.get_num_threads() * len(x) // x.numel())
+    rows = geometry.rows_per_chunk(x, torch.get_num_threads())
     for start in range(0, len(x), rows):
         yield [None if t is None else t[start : start + rows] for t in (x, grad, *moments)]
 
