@@ -87,6 +87,8 @@ def main(argv=None):
     dist.init_process_group("gloo")
     try:
         train(options)
+        # Let the last collective finish on every rank before the group is torn down.
+        dist.barrier()
     finally:
         dist.destroy_process_group()
 
