@@ -18,7 +18,7 @@ MAY_IMPORT = {
     "nn": {"optim", "manifolds"},
     "minimize": {"optim"},
 }
-INTERFACE = {"base", "step_rule"}
+INTERFACE = {"base", "shortcuts", "step_rule"}
 
 
 def own_imports(path):

@@ -103,9 +103,8 @@ def minimize(
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
     if method == "sd" and options.get("line_search", "armijo") is None:
         raise ValueError("method='sd' needs a line_search of 'armijo' or 'wolfe', got None")
-    own = inspect.signature(_SOLVERS[method]).parameters.keys() - {"params"}
-    if unknown := options.keys() - own:
-        known = ", ".join(sorted({*own, "callback", "max_iter", "progress"}))
+    if unknown := options.keys() - _options_of(method):
+        known = ", ".join(sorted({*_options_of(method), "callback", "max_iter", "progress"}))
         raise TypeError(f"method={method!r} has no option {min(unknown)!r}; it has {known}")
     params, groups = variables.from_points(x0, manifold, "x0")
     solver = _SOLVERS[method](groups, tol=tol, **options)
@@ -134,6 +133,11 @@ def minimize(
         if has_ended:
             break
     return result
+
+
+@functools.cache
+def _options_of(method: str) -> set[str]:
+    return inspect.signature(_SOLVERS[method]).parameters.keys() - {"params"}
 
 
 def _after_callback(

@@ -147,7 +147,7 @@ def test_a_numba_that_cannot_be_imported_leaves_the_torch_path(monkeypatch):
     def broken(name):
         raise ImportError("Numba needs an older NumPy")
 
-    monkeypatch.setattr(fused_step, "_kernels", broken)
+    monkeypatch.setattr(fused_step, "kernels", broken)
     monkeypatch.setattr(fused_step, "is_enabled", fused_step.is_enabled.__wrapped__)
     x = sr.ManifoldParameter(sr.Hyperbolic(2).origin())
     x.grad = torch.tensor([0.0, -1.0, 0.0])

@@ -13,8 +13,9 @@ from torch import Tensor
 from torch_semiriem.optim import geometry, variables
 from torch_semiriem.optim.base import check_entry, group_entries
 from torch_semiriem.optim.objective import Evaluation, Objective
-from torch_semiriem.optim.space import Space, Vector
+from torch_semiriem.optim.space import Space
 from torch_semiriem.optim.team import Replicas
+from torch_semiriem.optim.vector import Vector
 
 Points: TypeAlias = Tensor | Sequence[Tensor]
 Manifolds: TypeAlias = geoopt.Manifold | Sequence[geoopt.Manifold | None] | None
@@ -142,7 +143,7 @@ def _space(groups: list[dict[str, Any]]) -> Space:
         check_entry(entry)
         geometry.require_on_manifold(entry.manifold, entry.param.detach(), entry.name)
         entries.append(entry)
-    return Space(entries, Replicas())
+    return Space(entries, Replicas(), fused=False)
 
 
 def _direction(space: Space, at: Evaluation, generator: torch.Generator | None) -> Vector:

@@ -80,7 +80,8 @@ def pointer_at(typing: Any, address: Any, like: Any) -> Any:
 
 
 @intrinsic
-def _entries(typing: Any, block: Any) -> Any:
+def entries_of(typing: Any, block: Any) -> Any:
+    """A pointer to a block's numbers, one column's lanes after another's."""
     kind = types.CPointer(block.dtype.number)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
@@ -248,7 +249,7 @@ def load(block: Block, table: Table, rows: Rows) -> None:
             start = table.address + column * table.column_stride
             for lane in range(count):
                 source = pointer_at(start + numbers[lane] * table.row_stride, block)
-                _entries(block)[column * count + lane] = source[0]
+                entries_of(block)[column * count + lane] = source[0]
                 _prefetch(start + numbers[lane + count] * table.row_stride)
 
 
@@ -272,4 +273,4 @@ def store(block: Block, table: Table, rows: Rows, chosen: int) -> None:
             for lane in range(count):
                 if chosen >> lane & 1:
                     target = pointer_at(start + numbers[lane] * table.row_stride, block)
-                    target[0] = _entries(block)[column * count + lane]
+                    target[0] = entries_of(block)[column * count + lane]

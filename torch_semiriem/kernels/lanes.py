@@ -124,6 +124,41 @@ for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "eq": "=="}.items():
 _define(larger, _emit_larger)
 
 
+def _over_lanes(emit: Emit) -> Callable[..., ir.Value]:
+    """Combine all lanes pairwise, so that each ends up with the same result."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        vector, count = values[0], values[0].type.count
+        for level in range(1, count.bit_length()):
+            partners = [lane ^ (count >> level) for lane in range(count)]
+            vector = emit(builder, vector, shuffle(builder, vector, vector, partners))
+        return vector
+
+    return lower
+
+
+@intrinsic
+def sum_of_lanes(typing: Any, value: Any) -> Any:
+    """The sum of all lanes, in each."""
+    return value(value), _over_lanes(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def largest_of_lanes(typing: Any, value: Any) -> Any:
+    """The `larger` of all lanes, in each."""
+    return value(value), _over_lanes(_emit_larger)
+
+
+@intrinsic
+def first_lane(typing: Any, value: Any) -> Any:
+    """The number in lane 0."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        return builder.extract_element(values[0], cgutils.int32_t(0))
+
+    return value.number(value), lower
+
+
 @intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
     """The square root in each lane."""

@@ -32,21 +32,26 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
 
     Use it bare or with numba's options. Division by zero gives inf or NaN, as in torch. A kernel
     may be a closure over plain values (numbers, strings, dtypes), and is then cached for each.
+    A caller in a hurry keeps `kernel.compiled_for(*arguments)`, for arguments of the same types.
     """
     if function is None:
         return functools.partial(jit, **options)
     options = {"nogil": True, "error_model": "numpy", **options}
     by_dtypes: dict[tuple[np.dtype, ...], Callable[..., Any]] = {}
 
-    @functools.wraps(function)
-    def kernel(*arguments: Any) -> Any:
+    def compiled_for(*arguments: Any) -> Callable[..., Any]:
         dtypes = tuple([value.dtype for value in arguments if type(value) is np.ndarray])
         compiled = by_dtypes.get(dtypes)
         if compiled is None:
             signature = tuple(map(numba.typeof, arguments))
             compiled = by_dtypes.setdefault(dtypes, _compiled(function, signature, options))
-        return compiled(*arguments)
+        return compiled
 
+    @functools.wraps(function)
+    def kernel(*arguments: Any) -> Any:
+        return compiled_for(*arguments)(*arguments)
+
+    vars(kernel)["compiled_for"] = compiled_for
     return kernel
 
 

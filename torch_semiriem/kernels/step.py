@@ -59,7 +59,7 @@ def step(
     """Step points in place. Records come as plain tuples, which numba takes in far sooner.
 
     Args:
-        space: A `Space`.
+        space: A `Space` without `is_folded`.
         rule: A `Rule`.
         tables: A `Table` each for the points, the gradient and the three moments.
         dtype: That of all tables.
@@ -86,7 +86,8 @@ def _step_rows(
     touched: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    space, rule = Space(*space_fields), Rule(*rule_fields)
+    space = Space(*space_fields, False)  # type: ignore[call-arg]
+    rule = Rule(*rule_fields)
     points, gradient, firsts = Table(*tables[0]), Table(*tables[1]), Table(*tables[2])
     seconds, peaks = Table(*tables[3]), Table(*tables[4])
     width = space.width
@@ -153,7 +154,7 @@ def _prepare_gradient(space: Space, rule: Rule, x: Block, g: Block) -> Mask:
         sign = -1.0 if rule.maximize else 1.0
         for j in range(space.width):
             g[j] = g[j] * sign + x[j] * rule.weight_decay
-    largest = largest_entry(g, space.width)
+    largest = largest_entry(space, g)
     if not everywhere(largest <= space.gradient_limit):
         divide(g, larger(largest / space.gradient_limit, 1.0), (0, space.width))
     return largest * 0.0 == 0.0
@@ -169,9 +170,9 @@ def _flushed(space: Space, moment: Lanes) -> Lanes:
 def _scale_with_cap(space: Space, rule: Rule, x: Block, height: Lanes, u: Block) -> None:
     """Turn a direction into a step no longer than `max_step`."""
     # Measured at unit size, so that the square does not overflow.
-    size = larger(largest_entry(u, space.width), space.tiny)
+    size = larger(largest_entry(space, u), space.tiny)
     divide(u, size, (0, space.width))
-    spacelike, timelike, _, _ = products(space, x, height, u, u, 0)
+    spacelike, timelike, _, _ = products(space, x, height, u, u, -1.0, 0)
     wanted, allowed = size * -rule.rate, -rule.max_step / sqrt(spacelike + timelike)
     factor = where(wanted < allowed, allowed, wanted)
     for j in range(space.width):

@@ -27,10 +27,15 @@ _ABSENT = (0, 0, 0, 0)
 
 def applies(x: Tensor) -> bool:
     """Whether the kernel can step the points `x`."""
+    return is_in_memory(x) and x.shape[-1] <= _WIDEST and is_enabled()
+
+
+def is_in_memory(x: Tensor) -> bool:
+    """Whether a kernel can read `x` as floats at its address."""
     # A subclass that takes over dispatch may keep its numbers anywhere, or have none.
     is_plain = type(x).__torch_dispatch__ is Tensor.__torch_dispatch__
-    is_in_memory = is_plain and x.is_cpu and x.layout is torch.strided and not x.is_neg()
-    return is_in_memory and x.dtype in _DTYPES and x.shape[-1] <= _WIDEST and is_enabled()
+    is_strided = is_plain and x.is_cpu and x.layout is torch.strided
+    return is_strided and not x.is_neg() and x.dtype in _DTYPES
 
 
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
@@ -92,7 +97,7 @@ def _refuse_shared_entries(tensor: Tensor) -> None:
 
 
 def _step_sparse(layout: Layout, rule: StepRule, tensors: list[Any]) -> None:
-    duplicates, (x, grad, *state) = _kernels("duplicates"), tensors
+    duplicates, (x, grad, *state) = kernels("duplicates"), tensors
     # torch documents `_values` and `_indices` as the way to read an uncoalesced tensor.
     indices, values = grad._indices().t(), _stored(grad._values())
     if len(values) == 0:
@@ -136,7 +141,7 @@ def _run(layout: Layout, rule: StepRule, matrices: list[Any], *rows: np.ndarray)
 
 
 def _table(matrix: Tensor) -> Any:
-    return _kernels("blocks").Table(*_table_of(matrix, matrix.element_size(), matrix.shape[1]))
+    return kernels("blocks").Table(*_table_of(matrix, matrix.element_size(), matrix.shape[1]))
 
 
 def _table_of(matrix: Tensor, size: int, width: int) -> tuple[int, int, int, int]:
@@ -146,7 +151,7 @@ def _table_of(matrix: Tensor, size: int, width: int) -> tuple[int, int, int, int
 
 
 @functools.cache
-def _kernels(name: str) -> ModuleType:
+def kernels(name: str) -> ModuleType:
     """numba is imported on first use."""
     return importlib.import_module(f"torch_semiriem.kernels.{name}")
 
@@ -155,7 +160,7 @@ def _kernels(name: str) -> ModuleType:
 def is_enabled() -> bool:
     """Whether numba can run kernels, those of the lengths too."""
     try:
-        return _kernels("step").runtime.is_enabled()
+        return kernels("step").runtime.is_enabled()
     except ImportError as error:
         warnings.warn(f"the fused step is off, so training is slower: {error}", stacklevel=1)
         return False
@@ -164,13 +169,19 @@ def is_enabled() -> bool:
 @functools.lru_cache(maxsize=256)
 def _kernel_for(layout: Layout, dtype: torch.dtype) -> tuple[Any, Any, np.dtype, int]:
     """The kernel's module, the fields of its `Space`, and its entries' dtype and size."""
-    width, info = layout.round_width + layout.free_width, torch.finfo(dtype)
-    split = layout.round_width if layout.sign > 0 else layout.free_width
-    round_columns, free_columns = ((0, split), (split, width))[:: layout.sign]
-    space = _kernels("quadric_motion").Space(
+    widths = (layout.round_width, layout.free_width)[:: layout.sign]
+    return kernels("step"), space_fields(layout, dtype, *widths), _DTYPES[dtype], dtype.itemsize
+
+
+def space_fields(layout: Layout, dtype: torch.dtype, first: int, second: int) -> tuple[Any, ...]:
+    """A kernel's `Space` without `is_folded`, for rows whose two blocks fill so many columns."""
+    width, info = first + second, torch.finfo(dtype)
+    round_columns, free_columns = ((0, first), (first, width))[:: layout.sign]
+    space = kernels("quadric_motion").Space(
         round_columns,
         free_columns,
         width,
+        layout.round_width > 1,
         float(layout.radius),
         edge(dtype),
         longest_step(dtype),
@@ -178,5 +189,6 @@ def _kernel_for(layout: Layout, dtype: torch.dtype) -> tuple[Any, Any, np.dtype,
         squarable(dtype),
         tiny=info.tiny,
         eps=info.eps,
+        is_folded=None,
     )
-    return _kernels("step"), tuple(space), _DTYPES[dtype], dtype.itemsize
+    return tuple(space[:-1])

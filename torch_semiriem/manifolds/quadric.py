@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds import fused_lengths, fused_step, quadric_lengths
+from torch_semiriem.manifolds import fused_geometry, fused_lengths, fused_step, quadric_lengths
 from torch_semiriem.manifolds.functions import (
     ROUNDINGS,
     basis_around,
@@ -14,6 +14,7 @@ from torch_semiriem.manifolds.functions import (
     unit_or_first_axis,
 )
 from torch_semiriem.manifolds.quadric_chart import Layout, Point, edge, longest_step, squarable
+from torch_semiriem.manifolds.shortcuts import SolverGeometry
 from torch_semiriem.manifolds.space_form import Measure, SpaceForm
 from torch_semiriem.manifolds.step_rule import Moments, StepRule
 
@@ -158,6 +159,9 @@ class Quadric(SpaceForm):
 
     def _fused_step(self, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
         fused_step.step(self._layout, rule, x, grad, moments)
+
+    def _solver_geometry(self, x: Tensor) -> SolverGeometry | None:
+        return fused_geometry.for_points(self._layout, x)
 
     def _follow(
         self, x: Tensor, u: Tensor, v: Tensor | None, *, hold: bool

@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
+from torch_semiriem.manifolds import fused_geometry
 from torch_semiriem.manifolds.functions import ROUNDINGS, dot, unit_or_first_axis
 from torch_semiriem.manifolds.level_set import LevelSet, across
+from torch_semiriem.manifolds.quadric_chart import Layout
+from torch_semiriem.manifolds.shortcuts import SolverGeometry
 
 
 class Sphere(LevelSet):
@@ -56,6 +59,11 @@ class Sphere(LevelSet):
 
     def _flow(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         return self._circle(x, u, *vectors) if self._definite else super()._flow(x, u, *vectors)
+
+    def _solver_geometry(self, x: Tensor) -> SolverGeometry | None:
+        # With axes of one sign, this is the quadric that has a round block alone.
+        layout = Layout(self.p + self.q, 0, 1, 1.0)
+        return fused_geometry.for_points(layout, x) if self._definite else None
 
     def _normal(self, x: Tensor) -> Tensor:
         return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)

@@ -13,7 +13,7 @@ from torch_semiriem.optim.base import Group
 from torch_semiriem.optim.line_search import SEARCHES, Line, search
 from torch_semiriem.optim.objective import Evaluation, Objective
 from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.space import Vector
+from torch_semiriem.optim.vector import Vector
 
 # Conjugacy needs nearly exact searches; Fletcher-Reeves descends only below 1/2.
 _FLATNESS = 0.1

@@ -11,7 +11,8 @@ from torch_semiriem.optim.base import Group
 from torch_semiriem.optim.line_search import Line
 from torch_semiriem.optim.objective import Evaluation
 from torch_semiriem.optim.solver import Memory
-from torch_semiriem.optim.space import Space, Vector
+from torch_semiriem.optim.space import Space
+from torch_semiriem.optim.vector import Vector
 
 # torch's CPU generator reads 32 bits of a seed.
 _SEEDS = 1 << 32

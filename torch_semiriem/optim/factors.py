@@ -1,4 +1,4 @@
-"""The geometry that a solver needs of one parameter, whoever wrote its manifold."""
+"""The factor for any manifold, and the factors of ours and of products."""
 
 import functools
 import math
@@ -9,104 +9,40 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
+from torch_semiriem.manifolds.shortcuts import SolverGeometry, is_ours
 from torch_semiriem.optim import geometry
-
-Operator = Callable[[Tensor], Tensor]
-# From the Euclidean Hessian applied to a tangent vector, and that vector, to the manifold's.
-Hessian = Callable[[Tensor, Tensor], Tensor]
-
-# geoopt's Lorentz treats a step whose square is below this as if it were that long.
-_LORENTZ_CLAMP = 1e-8
+from torch_semiriem.optim.factor import CurvedFactor, Factor, Hessian, Operator
+from torch_semiriem.optim.geoopt_factors import LorentzFactor, RiemannianFactor
 
 
-def factor_of(manifold: geoopt.Manifold) -> "Factor":
-    """The view of `manifold` in which a step's velocity is the step itself."""
+def factor_of(manifold: geoopt.Manifold, like: Tensor | None = None) -> Factor:
+    """The view of `manifold` in which a step's velocity is the step itself.
+
+    Args:
+        manifold: Ours or geoopt's.
+        like: Has the shape, dtype and device of all points and vectors. That allows a fused path.
+    """
     if isinstance(manifold, SemiRiemannianManifold):
-        return _SemiRiemannian(manifold)
+        fused = manifold._solver_geometry(like) if like is not None and is_ours(manifold) else None
+        return _SemiRiemannian(manifold) if fused is None else _Fused(manifold, fused)
     if geometry.is_plain(manifold):
         return Factor(manifold)
     if isinstance(manifold, geoopt.Scaled):
         # It divides steps by the scale, but leaves the gradient and the product as they are.
-        return factor_of(manifold.base)
+        return factor_of(manifold.base, like)
     if isinstance(manifold, geoopt.ProductManifold):
         return _Product(manifold)
     if isinstance(manifold, geoopt.CanonicalStiefel):
         # Its retraction and its projection double the part of a vector that turns the columns.
-        return _Riemannian(geoopt.EuclideanStiefel())
-    return _Lorentz(manifold) if isinstance(manifold, geoopt.Lorentz) else _Riemannian(manifold)
+        return RiemannianFactor(geoopt.EuclideanStiefel())
+    return (
+        LorentzFactor(manifold)
+        if isinstance(manifold, geoopt.Lorentz)
+        else RiemannianFactor(manifold)
+    )
 
 
-class Factor:
-    """Euclidean space, and the interface of the other factors.
-
-    Attributes:
-        unit: A length over which the geometry changes little.
-    """
-
-    unit = 1.0
-
-    def __init__(self, manifold: geoopt.Manifold) -> None:
-        self.manifold = manifold
-
-    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        """The companion product, summed over all points."""
-        return (u * v).sum()
-
-    def project(self, x: Tensor, u: Tensor) -> Tensor:
-        return u
-
-    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
-        return egrad
-
-    def hessian(self, x: Tensor, egrad: Tensor) -> Hessian:
-        return lambda ehess_u, _: ehess_u
-
-    def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        """Where the step `u` ends; NaN if it fails."""
-        return x + u
-
-    def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
-        """Where the geodesic with velocity `u` ends; NaN if it cannot be followed."""
-        return x + u
-
-    def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
-        """Where the step `u` ends, and a stack of tangent vectors carried there."""
-        return x + u, stack
-
-    def random_frame(self, x: Tensor, generator: torch.Generator) -> Operator:
-        """The map `v ↦ Σ inner(v, eᵢ) eᵢ` of a fresh frame; on a Riemannian manifold it is `v`."""
-        return lambda v: v
-
-    def at_edge(self, x: Tensor) -> bool:
-        """Whether a point is held at the edge of the range that its dtype resolves."""
-        return False
-
-
-class _Curved(Factor):
-    """What geoopt's interface gives as it is."""
-
-    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        # Without keepdim, geoopt's PoincareBall multiplies each point by every point's factor.
-        return self.manifold.inner(x, u, None if v is u else v, keepdim=True).sum()
-
-    def project(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.manifold.proju(x, u)
-
-    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
-        # Near a critical point the conversion cancels, and leaves a normal part behind.
-        return self.project(x, geometry.gradient(self.manifold, x, egrad))
-
-    def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.manifold.retr(x, u)
-
-    def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
-        try:
-            return self.manifold.expmap(x, u)
-        except (ValueError, torch.linalg.LinAlgError):
-            return torch.full_like(x, math.nan)
-
-
-class _SemiRiemannian(_Curved):
+class _SemiRiemannian(CurvedFactor):
     def __init__(self, manifold: SemiRiemannianManifold) -> None:
         super().__init__(manifold)
         self.unit = getattr(manifold, "radius", 1.0)
@@ -133,98 +69,22 @@ class _SemiRiemannian(_Curved):
         return hasattr(self.manifold, "at_edge") and bool(self.manifold.at_edge(x).any())
 
 
-class _Riemannian(_Curved):
-    """A manifold of geoopt's, which has no Hessian and raises where a step is too long."""
+class _Fused(_SemiRiemannian):
+    """One of our manifolds that offers a quicker geometry for this parameter."""
 
-    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        try:
-            return super().inner(x, u, v)
-        except torch.linalg.LinAlgError:
-            return x.new_full((), math.nan)
+    def __init__(self, manifold: SemiRiemannianManifold, fused: SolverGeometry) -> None:
+        super().__init__(manifold)
+        self._fused = fused
+        # Methods that only passed the call on would take as long as the kernel does.
+        vars(self).update(
+            inner=fused.inner, project=fused.project, gradient=fused.gradient, carry=fused.move
+        )
 
-    def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        try:
-            return super().retract(x, u)
-        except torch.linalg.LinAlgError:
-            return torch.full_like(x, math.nan)
-
-    def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
-        try:
-            y, carried = self.manifold.retr_transp(x.expand_as(stack), u.expand_as(stack), stack)
-        except torch.linalg.LinAlgError:
-            return torch.full_like(x, math.nan), stack
-        return y[0], carried
-
-    @torch.enable_grad()
     def hessian(self, x: Tensor, egrad: Tensor) -> Hessian:
-        """The covariant derivative of the gradient w, by autograd through the manifold's methods.
-
-        It is w's derivative along u plus Koszul's `Γ(u, w)`, projected. Both are linear in u, so
-        each is recorded once in transposed form, and a product is one backward pass.
-        """
-        convert = functools.partial(geometry.gradient, self.manifold)
-        at = x.detach().requires_grad_()
-        u, v = (torch.zeros_like(x, requires_grad=True) for _ in range(2))
-        field = convert(at, egrad)
-        w = field.detach()
-
-        def rate(along: Tensor, first: Tensor, second: Tensor) -> Tensor:
-            return along * _derivative(self.manifold.inner(at, first, second, keepdim=True), at)
-
-        change = _derivative(field * v, at)
-        christoffel = _derivative(rate(u, w, v) + rate(w, u, v) - rate(v, u, w), u) / 2
-
-        def apply(ehess_u: Tensor, along: Tensor) -> Tensor:
-            covector = ehess_u + _transposed(christoffel, v, along)
-            return self.project(x, _transposed(change, v, along) + convert(x, covector))
-
-        return apply
-
-
-def _derivative(output: Tensor, variable: Tensor) -> Tensor:
-    """The gradient of the sum of `output`, which can be differentiated in turn."""
-    found = None
-    if output.requires_grad:
-        (found,) = torch.autograd.grad(output.sum(), variable, create_graph=True, allow_unused=True)
-    return torch.zeros_like(variable) if found is None else found
-
-
-def _transposed(output: Tensor, variable: Tensor, weights: Tensor) -> Tensor | float:
-    """`Aᵀ weights`, where `output` is `A variable`."""
-    if not output.requires_grad:
-        return 0.0
-    return torch.autograd.grad(
-        output, variable, weights, retain_graph=True, materialize_grads=True
-    )[0]
-
-
-class _Lorentz(_Riemannian):
-    """geoopt's hyperboloid, whose clamps spoil the short steps that finish a solve."""
-
-    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        product = super().inner(x, u, v)
-        if v is not u:
-            return product
-        # Far out the square cancels, and a gradient must not pass for zero.
-        return torch.maximum(product, torch.finfo(u.dtype).eps * u.square().sum())
+        return functools.partial(self._fused.hessian, x, egrad)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        is_short = self.manifold.inner(x, u, keepdim=True) < _LORENTZ_CLAMP
-        return torch.where(is_short, self._short_step(x, u), super().retract(x, u))
-
-    def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.retract(x, u)
-
-    def _short_step(self, x: Tensor, u: Tensor) -> Tensor:
-        """The geodesic to second order, which suffices for a step below the clamp."""
-        growth = self.manifold.inner(x, u, keepdim=True) / (2 * self.manifold.k)
-        return self.manifold.projx(x + (u + growth * x))
-
-    def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
-        # Parallel transport, without geoopt's division by the squared distance.
-        y, product = self.retract(x, u), functools.partial(self.manifold.inner, x, keepdim=True)
-        share = product(y, stack) / (self.manifold.k - product(x, y))
-        return y, self.project(y, stack + share * (x + y))
+        return self._fused.move(x, u, [u])[0]
 
 
 class _Product(Factor):
@@ -235,9 +95,8 @@ class _Product(Factor):
         self._factors = [factor_of(part) for part in manifold.manifolds]
         self.unit = min(factor.unit for factor in self._factors)
 
-    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        parts = self._split(x, u, v)
-        return torch.stack([f.inner(at, a, a if v is u else b) for f, (at, a, b) in parts]).sum()
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> float:
+        return sum(f.inner(at, a, a if v is u else b) for f, (at, a, b) in self._split(x, u, v))
 
     def project(self, x: Tensor, u: Tensor) -> Tensor:
         return self._join(x, (f.project(*parts) for f, parts in self._split(x, u)))

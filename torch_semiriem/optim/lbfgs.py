@@ -11,7 +11,8 @@ from torch_semiriem.optim.base import Group
 from torch_semiriem.optim.line_search import SEARCHES, Line, search
 from torch_semiriem.optim.objective import Evaluation, Objective
 from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.space import Space, Vector
+from torch_semiriem.optim.space import Space
+from torch_semiriem.optim.vector import Vector
 
 # A loose search accepts the quasi-Newton step itself almost always.
 _FLATNESS = 0.9
@@ -82,7 +83,7 @@ def _quasi_newton_direction(
         curvature = space.inner(x, step, change)
         if curvature > 0:
             weight = space.inner(x, step, direction) / curvature
-            direction = direction - weight * change
+            direction = direction.plus(-weight, change)
             used.append((step, change, curvature, weight))
     if not used:
         return None
@@ -92,5 +93,5 @@ def _quasi_newton_direction(
         return None
     direction = (curvature / square) * direction
     for step, change, curvature, weight in reversed(used):
-        direction = direction + (weight - space.inner(x, change, direction) / curvature) * step
+        direction = direction.plus(weight - space.inner(x, change, direction) / curvature, step)
     return space.project(x, direction)

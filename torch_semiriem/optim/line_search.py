@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch_semiriem.optim.objective import Evaluation, Objective
-from torch_semiriem.optim.space import Vector
+from torch_semiriem.optim.vector import Vector
 
 SEARCHES = ("armijo", "wolfe")
 # Enough to shorten a step by all of float64's digits, or to lengthen it by more.

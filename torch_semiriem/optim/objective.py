@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_semiriem.optim import gradients, shards
 from torch_semiriem.optim.geometry import real_part
-from torch_semiriem.optim.space import Space, Vector
+from torch_semiriem.optim.space import Space
+from torch_semiriem.optim.vector import Vector
 
 Closure = Callable[[], Any]
 
@@ -23,12 +24,11 @@ class Evaluation:
     """The cost and its Euclidean gradient at a point.
 
     Attributes:
-        returned: What the closure returned.
         loss: The cost to minimise, averaged over the processes.
     """
 
-    def __init__(self, space: Space, x: Vector, returned: Any, loss: float, egrad: Vector) -> None:
-        self._space, self.x, self.returned, self.loss, self.egrad = space, x, returned, loss, egrad
+    def __init__(self, space: Space, x: Vector, loss: float, egrad: Vector) -> None:
+        self._space, self.x, self.loss, self.egrad = space, x, loss, egrad
 
     @functools.cached_property
     def gradient(self) -> Vector:
@@ -63,6 +63,7 @@ class Objective:
     Attributes:
         calls: How often the closure has run.
         sign: The cost is this times the closure's loss.
+        first_returned: What the closure returned at the start.
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class Objective:
     ) -> None:
         self.space, self.calls, self.sign = space, 0, -1.0 if maximize else 1.0
         self._closure, self._exact = closure, second_order
+        self.first_returned: Any = None
         self._placed: Vector | None = None
         self._graph: Sequence[Tensor] | None = None
 
@@ -93,7 +95,11 @@ class Objective:
         space = self.space
         self._placed = space.read(space.params)
         with space.team.replicas.watching(space.params):
-            start = self._evaluate(self._placed)
+            start, returned = self._evaluate(self._placed)
+        # The loss may be a view of a parameter, which the next trial overwrites.
+        self.first_returned = (
+            returned.detach().clone() if isinstance(returned, Tensor) else returned
+        )
         if not math.isfinite(start.loss):
             raise FloatingPointError(f"the loss is {start.loss} at the start. Nothing was changed")
         if not space.is_finite(start.egrad):
@@ -107,7 +113,7 @@ class Objective:
         if not self.space.is_finite(x):
             return None
         self.place(x)
-        trial = self._evaluate(x)
+        trial, _ = self._evaluate(x)
         return trial if math.isfinite(trial.loss) else None
 
     def value(self, x: Vector) -> float:
@@ -118,7 +124,8 @@ class Objective:
         if not self.space.is_finite(x):
             return math.nan
         self.place(x)
-        return self.sign * _as_number(self._call())
+        with torch.enable_grad():
+            return self.sign * _as_number(self._call())
 
     def hessian(self, at: Evaluation, u: Vector) -> Vector:
         """The Hessian applied to the tangent vector `u`; NaN where it cannot be found."""
@@ -132,21 +139,19 @@ class Objective:
         self.calls += 1
         for param in self.space.params:
             param.grad = None
-        with torch.enable_grad():
-            return self._closure()
+        return self._closure()
 
-    def _evaluate(self, x: Vector) -> Evaluation:
-        returned = self._call()
-        loss = _as_number(returned)
+    def _evaluate(self, x: Vector) -> tuple[Evaluation, Any]:
+        """The cost where the parameters are, which is `x`, and what the closure returned."""
         with torch.enable_grad():
+            returned = self._call()
+            loss = _as_number(returned)
             grads = self._gradients(returned, loss)
         if grads is None:
             return self._evaluate(x)
         egrad = self.space.read(map(_dense, grads, self.space.params))
-        # The loss may be a view of a parameter, which the next trial overwrites.
-        returned = returned.detach().clone() if isinstance(returned, Tensor) else returned
         loss = self.sign * self.space.team.mean(loss)
-        return Evaluation(self.space, x, returned, loss, self.signed(egrad))
+        return Evaluation(self.space, x, loss, self.signed(egrad)), returned
 
     def _gradients(self, returned: Any, loss: float) -> Sequence[Tensor | None] | None:
         """Each parameter's gradient; None if the closure has to run again."""
@@ -165,7 +170,8 @@ class Objective:
                     raise
                 self._exact = False
                 return None
-            self._graph = list(map(_dense, grads, params)) if self._exact else None
+            if self._exact:
+                self._graph = list(map(real_part, map(_dense, grads, params)))
         else:
             if can_derive and is_shared:
                 # DDP and FSDP2 exchange gradients in `backward` alone, so no process may skip it.
@@ -186,9 +192,7 @@ class Objective:
         if self._graph is None:
             return None
         params = self.space.params
-        with torch.enable_grad():
-            pairs = zip(map(real_part, self._graph), u, strict=True)
-            live = [(grad, part) for grad, part in pairs if grad.requires_grad]
+        live = [pair for pair in zip(self._graph, u, strict=True) if pair[0].requires_grad]
         if not live:
             # Either the cost is linear, or its backward pass is hidden from autograd.
             return None
@@ -220,8 +224,8 @@ class Objective:
 
 def _as_number(loss: Any) -> float:
     if isinstance(loss, Tensor) and loss.numel() == 1 and not loss.is_complex():
-        whole: Any = loss.detach()
-        return float((whole.full_tensor() if shards.is_sharded(whole) else whole).item())
+        part: Any = loss
+        return float((part.detach().full_tensor() if shards.is_sharded(part) else part).item())
     if isinstance(loss, numbers.Real):
         return float(loss)
     found = f"{loss.dtype} of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)

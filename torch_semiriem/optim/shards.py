@@ -10,6 +10,8 @@ from torch import Tensor
 
 
 def is_sharded(tensor: Tensor) -> bool:
+    if type(tensor) is Tensor:
+        return False
     # Whoever made a DTensor has imported its module; importing it here would slow every start.
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)

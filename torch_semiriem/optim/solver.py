@@ -13,9 +13,10 @@ from torch_semiriem.optim import shards
 from torch_semiriem.optim.base import Entry, Group, ManifoldOptimizer
 from torch_semiriem.optim.objective import Closure, Evaluation, Objective
 from torch_semiriem.optim.progress import Progress
-from torch_semiriem.optim.space import Space, Vector
+from torch_semiriem.optim.space import Space
 from torch_semiriem.optim.status import Status
 from torch_semiriem.optim.team import Replicas
+from torch_semiriem.optim.vector import Vector
 
 # The default `tol`, by rounding unit: about its square root, where the cost turns flat.
 _DEFAULT_TOL = {torch.finfo(torch.float32).eps: 1e-4, torch.finfo(torch.float64).eps: 1e-8}
@@ -130,7 +131,7 @@ class Solver(ManifoldOptimizer):
                 self.state.clear()
                 self.state.update(state)
                 raise
-        return start.returned
+        return objective.first_returned
 
     def _run(self, closure: Closure) -> Iterator[tuple[float, Progress, int]]:
         """The loss, the progress and the closure's calls, at the start and after each iteration.
@@ -164,7 +165,7 @@ class Solver(ManifoldOptimizer):
                     f"{entry.name} is {entry.param.dtype}, in which a solver cannot compare "
                     "costs: keep these parameters in float32"
                 )
-        return Space(entries, self._replicas)
+        return Space(entries, self._replicas, fused=self._options.get("fused") is not False)
 
     def _objective(self, closure: Closure) -> Objective:
         maximize = self._options.get("maximize", False)

@@ -1,44 +1,20 @@
 """All parameters of a solver as one point of one product manifold."""
 
 import math
-import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from operator import call
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_semiriem.optim import shards
 from torch_semiriem.optim.base import Entry
+from torch_semiriem.optim.factor import dot
 from torch_semiriem.optim.factors import factor_of
 from torch_semiriem.optim.geometry import real_part
 from torch_semiriem.optim.team import Replicas, Team
-
-# Vectors are transported together up to this many entries: few calls, and small temporaries.
-_STACK_ENTRIES = 1 << 18
-
-
-class Vector:
-    """A point, tangent vector or Euclidean gradient: this process's part of each parameter."""
-
-    __slots__ = ("parts",)
-
-    def __init__(self, parts: Iterable[Tensor]) -> None:
-        self.parts = tuple(parts)
-
-    def __iter__(self) -> Iterator[Tensor]:
-        return iter(self.parts)
-
-    def __add__(self, other: "Vector") -> "Vector":
-        return Vector(map(torch.add, self.parts, other.parts))
-
-    def __sub__(self, other: "Vector") -> "Vector":
-        return Vector(map(torch.sub, self.parts, other.parts))
-
-    def __neg__(self) -> "Vector":
-        return Vector(map(torch.neg, self.parts))
-
-    def __rmul__(self, scale: float) -> "Vector":
-        return Vector([part * scale for part in self.parts])
+from torch_semiriem.optim.vector import Vector
 
 
 class Space:
@@ -51,17 +27,24 @@ class Space:
         size: The number of real entries, over all shards.
     """
 
-    def __init__(self, entries: Sequence[Entry], replicas: Replicas) -> None:
+    def __init__(self, entries: Sequence[Entry], replicas: Replicas, *, fused: bool) -> None:
         self.entries = entries
         self.params = [entry.param for entry in entries]
         self.team = Team(self.params, replicas)
         self.eps = max(torch.finfo(param.dtype).eps for param in self.params)
         self.size = sum(param.numel() * (1 + param.is_complex()) for param in self.params)
-        self._factors = [factor_of(entry.manifold) for entry in entries]
+        self._factors = [
+            factor_of(entry.manifold, shards.local(entry.param) if fused else None)
+            for entry in entries
+        ]
+        # A small problem's time goes to Python, so the methods of every inner loop are bound once.
+        self._inners = [factor.inner for factor in self._factors]
+        self._projections = [factor.project for factor in self._factors]
+        self._gradients = [factor.gradient for factor in self._factors]
 
     def read(self, tensors: Iterable[Tensor]) -> Vector:
         """A copy of tensors that are laid out like the parameters."""
-        return Vector(real_part(t).clone(memory_format=torch.contiguous_format) for t in tensors)
+        return Vector([real_part(t).clone(memory_format=torch.contiguous_format) for t in tensors])
 
     def write(self, vector: Vector, tensors: Iterable[Tensor]) -> None:
         for tensor, part in zip(tensors, vector, strict=True):
@@ -76,24 +59,24 @@ class Space:
 
     def dot(self, egrad: Vector, u: Vector) -> float:
         """The Euclidean product, which for a gradient is the cost's slope along `u`."""
-        return self.team.total([(a * b).sum().item() for a, b in zip(egrad, u, strict=True)])
+        return self.team.total(map(dot, egrad, u))
 
     def inner(self, x: Vector, u: Vector, v: Vector) -> float:
-        return self.team.total([f.inner(*parts).item() for f, *parts in self._zip(x, u, v)])
+        return self.team.total(map(call, self._inners, x, u, v))
 
     def norm(self, x: Vector, u: Vector) -> float:
         return math.sqrt(abs(self.inner(x, u, u)))
 
     def project(self, x: Vector, u: Vector) -> Vector:
-        return Vector([f.project(*parts) for f, *parts in self._zip(x, u)])
+        return Vector(map(call, self._projections, x, u))
 
     def gradient(self, x: Vector, egrad: Vector) -> Vector:
-        return Vector([f.gradient(*parts) for f, *parts in self._zip(x, egrad)])
+        return Vector(map(call, self._gradients, x, egrad))
 
     def hessian(self, x: Vector, egrad: Vector) -> Callable[[Vector, Vector], Vector]:
         """The map from `∇²f u` and a tangent `u` to the manifold's Hessian applied to `u`."""
         maps = [f.hessian(*parts) for f, *parts in self._zip(x, egrad)]
-        return lambda ehess_u, u: Vector(map(operator.call, maps, ehess_u, u))
+        return lambda ehess_u, u: Vector(map(call, maps, ehess_u, u))
 
     def retract(self, x: Vector, u: Vector) -> Vector:
         return Vector([f.retract(*parts) for f, *parts in self._zip(x, u)])
@@ -103,26 +86,17 @@ class Space:
 
     def move(self, x: Vector, u: Vector, vectors: Sequence[Vector]) -> tuple[Vector, list[Vector]]:
         """Where the step `u` ends, and one or more tangent vectors carried there."""
-        ends, columns = [], []
-        for factor, at, step, *parts in self._zip(x, u, *vectors):
-            count = max(1, _STACK_ENTRIES // max(1, at.numel()))
-            column: list[Tensor] = []
-            for first in range(0, len(parts), count):
-                end, stack = factor.move(at, step, torch.stack(parts[first : first + count]))
-                column += stack.unbind()
-            ends.append(end)
-            columns.append(column)
-        return Vector(ends), [Vector(row) for row in zip(*columns, strict=True)]
+        moves = [f.carry(at, step, parts) for f, at, step, *parts in self._zip(x, u, *vectors)]
+        ends, columns = zip(*moves, strict=True)
+        return Vector(ends), list(map(Vector, zip(*columns, strict=True)))
 
     def random_frame(self, x: Vector, generator: torch.Generator) -> Callable[[Vector], Vector]:
         """The map from the canonical `[Df]⁺` to that of a fresh frame."""
         frames = [f.random_frame(at, generator) for f, at in self._zip(x)]
-        return lambda v: Vector(map(operator.call, frames, v))
+        return lambda v: Vector(map(call, frames, v))
 
     def is_finite(self, vector: Vector) -> bool:
-        # A sum is the quickest test. It can overflow, so only a second look convicts.
-        finite = all(math.isfinite(part.sum().item()) or part.isfinite().all() for part in vector)
-        return not self.team.largest(float(not finite))
+        return not self.team.largest(float(not all(map(_is_finite, vector))))
 
     def at_edge(self, x: Vector) -> bool:
         return bool(self.team.largest(float(any(f.at_edge(at) for f, at in self._zip(x)))))
@@ -144,7 +118,12 @@ class Space:
         return self.team.largest(max(sizes))
 
     def _zip(self, *vectors: Vector) -> Iterator[Any]:
-        return zip(self._factors, *(vector.parts for vector in vectors), strict=True)
+        return zip(self._factors, *vectors, strict=True)
+
+
+def _is_finite(tensor: Tensor) -> bool:
+    # A sum is the quickest test. It can overflow, so only a second look convicts.
+    return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
 
 
 def _largest_entry(tensor: Tensor) -> float:

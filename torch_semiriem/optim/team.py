@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -58,7 +58,7 @@ class Team:
     def groups(self) -> list[Any]:
         return self._mesh_groups + self.replicas.groups
 
-    def total(self, values: Sequence[float]) -> float:
+    def total(self, values: Iterable[float]) -> float:
         """The sum of one value for each parameter, with each shard counted once."""
         if not self.groups:
             return sum(values)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch_semiriem import _arguments
 from torch_semiriem.optim.objective import Evaluation, Objective
-from torch_semiriem.optim.space import Vector
+from torch_semiriem.optim.vector import Vector
 
 # The residual must fall to this share of the gradient, or to the gradient's square if that is
 # less: the square makes the outer iteration converge quadratically.
@@ -60,17 +60,19 @@ def minimize_model(
         elif is_last:
             reach = max(math.sqrt(step_square), space.first_length(x))
             t = min(t, reach / math.sqrt(direction_square))
-        longer = step + t * direction
+        longer = step.plus(t, direction)
         longer_square = step_square + t * (2 * overlap + t * direction_square)
         if is_last:
             promise += t * (square - t * curvature / 2)
             return ModelStep(longer, math.sqrt(longer_square), promise, on_boundary=True)
         # Without the projection, rounding leads the residual out of the tangent space.
-        residual = space.project(x, residual + t * product)
-        next_promise = -space.inner(x, longer, gradient + residual) / 2
-        # An inexact Hessian can make the model rise; the step before is then the best there is.
-        if count and not next_promise > promise:
-            break
+        residual = space.project(x, residual.plus(t, product))
+        next_promise = t * square / 2
+        if count:
+            # An inexact Hessian can make the model rise; the step before is then the best there is.
+            next_promise = -space.inner(x, longer, gradient + residual) / 2
+            if not next_promise > promise:
+                break
         step, step_square, promise = longer, longer_square, next_promise
         previous, square = square, space.inner(x, residual, residual)
         if not square > target * target:

@@ -1,0 +1,158 @@
+"""The solvers' fused geometry, against the public methods and against mpmath."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_semiriem as sr
+from tests.optim.problems import (
+    PSEUDO_SPHERE,
+    SOLVERS,
+    every_solver,
+    nearest_point,
+    parameter,
+    solve,
+)
+from tests.oracles import QUADRICS, exact_dist, far_points, unit_tangents
+from torch_semiriem.manifolds import fused_geometry
+
+F32, F64 = torch.float32, torch.float64
+# Blocks that are empty, that fill their columns exactly, and that are one entry short or over.
+SPACES = [
+    *QUADRICS,
+    sr.Hyperbolic(1),
+    sr.PseudoHyperbolic(16, 32, radius=1e-3),
+    sr.PseudoHyperbolic(33, 0),
+    sr.PseudoSphere(15, 17, radius=1e3),
+    sr.PseudoSphere(0, 3),
+    sr.PseudoSphere(200, 800),
+    sr.Sphere(0, 20),
+    sr.Sphere(5, 0),
+]
+dtypes = pytest.mark.parametrize("dtype", [F32, F64], ids=str)
+
+
+class Unfused(sr.PseudoSphere):
+    """A user's subclass, which counts the steps that it is asked for."""
+
+    steps = 0
+
+    def retr_transp(self, x, u, v):
+        self.steps += 1
+        return super().retr_transp(x, u, v)
+
+
+def sample(space, batch=(), dtype=F64):
+    """Points, and three ambient vectors of about the radius's length at each."""
+    (width,), radius = space.point_shape, getattr(space, "radius", 1.0)
+    x = space.random(*batch, width, std=width**-0.5, dtype=dtype).as_subclass(torch.Tensor)
+    return x, *torch.randn(3, *x.shape, dtype=dtype) * radius / width**0.5
+
+
+def assert_agree(ours, reference):
+    tolerance = 200 * torch.finfo(ours.dtype).eps * reference.abs().max().item()
+    assert_close(ours, reference, rtol=0, atol=tolerance)
+
+
+@dtypes
+@pytest.mark.parametrize("batch", [(), (2, 3)], ids=str)
+@pytest.mark.parametrize("space", SPACES, ids=repr)
+def test_agrees_with_the_public_methods(space, batch, dtype):
+    x, g, a, b = sample(space, batch, dtype)
+    fused, u, v = space._solver_geometry(x), space.proju(x, a) / 2, space.proju(x, b)
+    arguments = [tensor.clone() for tensor in (x, g, a, u, v)]
+    size = (space.inner(x, u) + space.inner(x, v)).sum().item()
+    tolerance = 20 * torch.finfo(dtype).eps * size
+    assert fused.inner(x, u, v) == pytest.approx(space.inner(x, u, v).sum().item(), abs=tolerance)
+    assert_agree(fused.project(x, a), space.proju(x, a))
+    assert_agree(fused.gradient(x, g), space.egrad2rgrad(x, g))
+    assert_agree(fused.hessian(x, g, a, v), space.ehess2rhess(x, g, a, v))
+    end, carried = fused.move(x, u, [u, v])
+    assert_agree(end, space.retr(x, u))
+    assert_agree(torch.stack(carried), space.retr_transp(x, u, torch.stack([u, v]))[1])
+    assert_close([x, g, a, u, v], arguments, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("dtype", "distance", "error"), [(F32, 8, 1e-2), (F64, 25, 1e-3)])
+def test_far_out_a_step_has_its_length_and_keeps_its_speed(dtype, distance, error):
+    space = sr.Hyperbolic(20)
+    x = far_points(space, 1, distance, dtype)[0]
+    u = 0.1 * unit_tangents(space, x).to(dtype)
+    fused = space._solver_geometry(x)
+    end, (velocity,) = fused.move(x, u, [u])
+    assert exact_dist(space, x, end) == pytest.approx(0.1, rel=error)
+    assert fused.inner(end, velocity, velocity) == pytest.approx(0.01, rel=error)
+    assert_agree(fused.project(x, u), u)
+
+
+@dtypes
+@pytest.mark.parametrize("share", [1e-20, 0.1])
+def test_a_huge_step_ends_at_the_edge(dtype, share):
+    space = sr.Hyperbolic(40)
+    x, g, *_ = sample(space, dtype=dtype)
+    u = space.proju(x, g) * (share * torch.finfo(dtype).max)
+    end, (carried,) = space._solver_geometry(x).move(x, u, [u])
+    assert space.check_point_on_manifold(end)
+    assert space.at_edge(end)
+    assert not carried.any()
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_a_step_that_is_not_finite_fails_alone_and_leaves_no_trace(bad):
+    x, g, *_ = sample(PSEUDO_SPHERE, (2,))
+    fused, u = PSEUDO_SPHERE._solver_geometry(x), PSEUDO_SPHERE.proju(x, g)
+    expected, poisoned = fused.move(x, u, [u])[0], u.clone()
+    poisoned[0, 7] = bad
+    end = fused.move(x, poisoned, [poisoned])[0]
+    assert not end[0].isfinite().all()
+    assert torch.equal(end[1], expected[1])
+
+
+def test_takes_whatever_autograd_returns():
+    x, g, a, u = sample(PSEUDO_SPHERE)
+    fused, leaf = PSEUDO_SPHERE._solver_geometry(x), x.clone().requires_grad_()
+    forms = {
+        "expanded": a[0].expand(15),
+        "strided": a.repeat(2)[::2],
+        "narrower": a.float(),
+        "without memory": torch.autograd.grad(leaf.sgn().sum(), leaf)[0],
+    }
+    for name, product in forms.items():
+        plain = torch.empty_like(x).copy_(product)
+        assert torch.equal(fused.hessian(x, g, product, u), fused.hessian(x, g, plain, u)), name
+
+
+def test_applies_to_few_points_on_the_cpu_with_a_closed_form():
+    assert PSEUDO_SPHERE._solver_geometry(torch.empty(1000, 15)) is not None
+    for x in torch.empty(10_000, 15), torch.empty(0, 15), torch.empty(15, device="meta"):
+        assert PSEUDO_SPHERE._solver_geometry(x) is None
+    assert sr.Sphere(3, 12)._solver_geometry(torch.empty(15)) is None
+
+
+@every_solver
+def test_a_subclass_keeps_its_own_methods_and_makes_the_same_iterates(method):
+    (cost, start, solution), own = nearest_point(0), Unfused(3, 12)
+    fused, unfused = (sr.minimize(cost, start, s, method=method) for s in (PSEUDO_SPHERE, own))
+    assert own.steps >= unfused.nit
+    assert fused.history["fun"][:6] == pytest.approx(unfused.history["fun"][:6], rel=1e-9)
+    assert_close([fused.x, unfused.x], [solution, solution], rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("fused", [None, False])
+def test_steepest_descent_heeds_its_fused_option(monkeypatch, fused):
+    asked = []
+    monkeypatch.setattr(fused_geometry, "for_points", lambda *_: asked.append(True))
+    cost, start, _ = nearest_point(0)
+    sr.minimize(cost, start, PSEUDO_SPHERE, method="sd", max_iter=1, fused=fused)
+    assert bool(asked) == (fused is None)
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+def test_a_solve_goes_on_after_its_parameter_is_cast(method):
+    cost, start, solution = nearest_point(0)
+    x = parameter(start.float(), PSEUDO_SPHERE)
+    optimizer = SOLVERS[method]([x])
+    solve(optimizer, lambda: cost(x), limit=3)
+    x.data, x.grad = PSEUDO_SPHERE.projx(x.detach().double()), None
+    solve(optimizer, lambda: cost(x))
+    assert_close(x.detach(), solution, rtol=0, atol=1e-6)
