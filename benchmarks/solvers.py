@@ -10,22 +10,23 @@ import itertools
 import subprocess
 import sys
 import time
-import warnings
+from unittest import mock
 
 import geoopt
 import numpy as np
 import pymanopt
 import scipy.optimize
-import scipy.sparse
 import torch
 from pymanopt.optimizers import line_search
 
 import torch_semiriem as sr
+from benchmarks import scipy_solvers
 from benchmarks.harness import peak_bytes, print_table, seconds_per_call
 
 # pymanopt's CG compares costs, which in float64 cannot resolve a much smaller gradient.
 TOL = 1e-6
 METHODS = ("cg", "lbfgs", "newton", "trust-region")
+FACTORIZATIONS = ("QRFactorization", "SVDFactorization", "AugmentedSystem")
 
 
 def fastest(candidates, is_accurate):
@@ -134,69 +135,51 @@ def nearest_point_problem(n):
     return space, lambda x: (x - target).square().sum(), start, signs.numpy(), solution
 
 
-def with_scipy(cost, start, signs, method, tol, sparse=False, matrix=False):
-    def value_and_gradient(x):
-        x = torch.from_numpy(x).requires_grad_()
-        value = cost(x)
-        return value.item(), torch.autograd.grad(value, x)[0].numpy()
-
-    def hessian_product(x, u):
-        u = torch.from_numpy(np.asarray(u, dtype=float))
-        return torch.autograd.functional.vhp(cost, torch.from_numpy(x), u)[1].numpy()
-
-    def hessian(x):
-        return torch.func.hessian(cost)(torch.from_numpy(x)).numpy()
-
-    second = {"hess": hessian} if matrix else {"hessp": hessian_product}
-    as_diagonal = np.diag if matrix else scipy.sparse.diags_array
-    as_jacobian = scipy.sparse.csr_array if sparse else np.asarray
-    constraint = scipy.optimize.NonlinearConstraint(
-        lambda x: signs @ x**2,
-        1,
-        1,
-        jac=lambda x: as_jacobian(2 * (signs * x)[None]),
-        hess=lambda _, weights: as_diagonal(2 * weights[0] * signs),
-    )
-    with warnings.catch_warnings(action="ignore"):
-        result = scipy.optimize.minimize(
-            value_and_gradient,
-            start.numpy(),
-            method=method,
-            jac=True,
-            constraints=constraint,
-            tol=tol,
-            **(second if method == "trust-constr" else {}),
-        )
-    return torch.from_numpy(result.x)
-
-
 def pseudo_sphere_rows(n):
     space, cost, start, signs, solution = nearest_point_problem(n)
 
     def is_accurate(x):
         return (x - solution).norm() <= TOL
 
-    contenders = {name: functools.partial(ours, cost, start, space, name) for name in METHODS}
-    peers = {
-        "trust-constr, Hessian matrices": {"method": "trust-constr", "matrix": True},
-        "trust-constr, Hessian products": {"method": "trust-constr"},
-        "trust-constr, Hessian products, sparse Jacobian": {
-            "method": "trust-constr",
-            "sparse": True,
-        },
-        "SLSQP": {"method": "SLSQP"},
-    }
-    for name, options in peers.items():
-        # The loosest tolerance that reaches the accuracy is the quickest.
+    def loosest(**settings):
+        """The run at the loosest tolerance that reaches the accuracy, which is the quickest."""
         for tol in 10.0 ** -np.arange(5, 16):
-            contenders[name] = functools.partial(with_scipy, cost, start, signs, tol=tol, **options)
-            if is_accurate(contenders[name]()):
-                break
-    errors = {name: (run() - solution).norm() for name, run in contenders.items()}
-    times = seconds_per_call(contenders, rounds=5, min_time=0)
-    best = min(times[name] for name in peers)
+            run = functools.partial(scipy_solvers.solve, cost, start, signs, tol, **settings)
+            if is_accurate(run()):
+                return run
+        raise RuntimeError(f"SciPy missed the solution with {settings}")
+
+    tuned = {name: loosest(hessian="operator", factorization=name) for name in FACTORIZATIONS}
+    best = fastest(tuned, is_accurate)
+    peers = {
+        f"trust-constr, products from a kept graph, {best}": tuned[best],
+        "trust-constr, products by `vhp`": loosest(hessian="product"),
+        "trust-constr, Hessian matrices": loosest(hessian="matrix"),
+        "SLSQP": loosest(),
+    }
+    runs = {name: functools.partial(ours, cost, start, space, name) for name in METHODS} | peers
+    errors = {name: f"{(run() - solution).norm():.0e}" for name, run in runs.items()}
+    runs["newton's calls of autograd alone"] = autograd_alone(cost, start, space)
+    times = seconds_per_call(runs, rounds=15)
+    least = min(times[name] for name in peers)
     for name, seconds in times.items():
-        yield name, f"{1e3 * seconds:.1f}", f"{errors[name]:.0e}", f"{best / seconds:.2f}"
+        yield name, f"{1e3 * seconds:.1f}", errors.get(name, ""), f"{least / seconds:.2f}"
+
+
+def autograd_alone(cost, start, space):
+    """As many gradients and Hessian products as Newton's method takes, and nothing else."""
+    with mock.patch("torch.autograd.grad", wraps=torch.autograd.grad) as counted:
+        gradients = sr.minimize(cost, start, space, method="newton", tol=TOL).nfev
+    products, x = counted.call_count - gradients, torch.tensor(start.numpy(), requires_grad=True)
+    u = torch.ones_like(x)
+
+    def run():
+        for _ in range(gradients):
+            gradient = torch.autograd.grad(cost(x), x, create_graph=True)
+        for _ in range(products):
+            torch.autograd.grad(gradient, x, u, retain_graph=True)
+
+    return run
 
 
 def memory_rows(sizes):
