@@ -71,20 +71,16 @@ def peers(shape, rate):
 
 
 def speeds(shape, rate):
-    """For each contender its time, and for ours the speed beside the peer that does the same job.
-
-    Stiefel and SO(n) invert by transposing, as O(p, q) and Sp do. SL(n) and GL(n) cannot.
-    """
+    """For each contender its time, and for ours the speed beside the fastest of all peers."""
     ours = {
         name: on_manifold(group, sr.SemiRiemAdam, shape, rate)
         for name, group in groups(shape[-1]).items()
     }
     others = peers(shape, rate)
-    times = seconds_per_call(ours | others)
+    times = seconds_per_call(ours | others, rounds=21)
     cells = {name: f"{seconds * 1e3:.2f}" for name, seconds in times.items()}
+    peer = min(times[name] for name in others)
     for name in ours:
-        is_linear = name in ("SL(n)", "GL(n)")
-        peer = min(times[other] for other in others if ("SL" in other) == is_linear)
         cells[name] += f" ({peer / times[name]:.2f}×)"
     return cells
 
@@ -136,8 +132,7 @@ def main(argv=None):
     torch.manual_seed(0)
     for title, shape in SHAPES.items():
         print_table(
-            f"Adam on {title}, float32, one thread: ms a step, and speed beside the fastest of "
-            "Stiefel and SO(n), or for SL(n) and GL(n) beside geotorch's SL(n)",
+            f"Adam on {title}, float32, one thread: ms a step, and speed beside the fastest peer",
             ["space", *(f"lr {rate:g}" for rate in RATES)],
             speed_rows(shape),
         )

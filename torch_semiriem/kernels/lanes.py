@@ -1,8 +1,8 @@
 """A numba type that holds one number for each of several rows, in the processor's vectors.
 
-Code written with it reads as if it handled one row. LLVM fits the vectors to any processor. Each
-operation is rounded on its own, as IEEE 754 says, so a row's result is the same in every lane and
-on every machine.
+Code written with it reads as if it handled one row. LLVM fits the vectors to any processor. Unless
+a kernel asks otherwise, each operation is rounded on its own, as IEEE 754 says, so a row's result
+is the same in every lane and on every machine.
 """
 
 import operator

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_semiriem import _arguments, linalg
 from torch_semiriem.manifolds.checked import CheckedManifold, Verdict, membership_tolerance
 from torch_semiriem.manifolds.modes import without_autocast
-from torch_semiriem.manifolds.shortcuts import SolverGeometry
+from torch_semiriem.manifolds.shortcuts import SolverGeometry, StepFrame
 from torch_semiriem.manifolds.step_rule import Moments, StepRule
 
 __all__ = ["SemiRiemannianManifold", "Verdict", "membership_tolerance"]
@@ -261,6 +261,10 @@ class SemiRiemannianManifold(CheckedManifold):
     def _fused_step(self, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
         """Apply `rule` in place. `grad` is dense, or sparse in its first dimension."""
         raise NotImplementedError(f"{self} has no fused step")
+
+    def _step_frame(self, x: Tensor, *, fused: bool) -> StepFrame | None:
+        """Coordinates at `x` that make a first-order step quicker. `fused` allows kernels."""
+        return None
 
     def _solver_geometry(self, x: Tensor) -> SolverGeometry | None:
         """A quicker way for a solver to move the parameter `x`, if there is one."""

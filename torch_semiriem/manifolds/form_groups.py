@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
+from torch_semiriem.manifolds.algebra_frame import AlgebraFrame
 from torch_semiriem.manifolds.base import membership_tolerance
 from torch_semiriem.manifolds.matrix_functions import frobenius
 from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric, condition_limit, drift_limit
-from torch_semiriem.manifolds.modes import known_maximum, surely_at_most, without_autocast
+from torch_semiriem.manifolds.modes import is_readable, surely_at_most, without_autocast
+from torch_semiriem.manifolds.shortcuts import StepFrame
 
 
 class FormGroup(MatrixGroup):
@@ -58,37 +60,21 @@ class FormGroup(MatrixGroup):
         """The projection of `sign Ω matrix` on the Lie algebra."""
         return self._form(matrix.sub(matrix.mT, alpha=self._symmetry).mul_(sign / 2))
 
-    def _step_along(self, x: Tensor, u: Tensor, v: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-        # Most of an optimizer's steps are so short that the trapezoid rule is exact: it errs by
-        # uX²/12. It needs half as many products, since YX = -v*u takes no pulling back.
-        budget = 6 * torch.finfo(x.dtype).eps
-        length = known_maximum(frobenius(u))
-        # The norm of X² is at least that of X squared over √n, unless X is far from normal.
-        if length is not None and length * length * length <= budget * self._size**0.5:
-            bend = self._divide(v, u)
-            if surely_at_most(frobenius(bend).mul_(share).abs_(), budget / (length or 1)):
-                carried = v - x.add(u, alpha=0.5) @ bend
-                y = x.add(torch.addcmul(u, share, carried), alpha=0.5)
-                # Drift, or a vector that is not tangent, is left to the general rule.
-                if self._is_surely_exact(y):
-                    return y, carried
-        return super()._step_along(x, u, v, share)
-
-    def _is_surely_exact(self, x: Tensor) -> bool:
-        error, condition = self._inspect(x)
-        return surely_at_most(error, drift_limit(x.dtype)) and surely_at_most(
-            condition, condition_limit(x.dtype)
-        )
-
     def _residual(self, x: Tensor) -> Tensor:
         residual = self._divide(x, x)
         residual.diagonal(dim1=-2, dim2=-1).sub_(1)
         return residual
 
     def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        # The inverse has the same entries, so the longest column measures the condition number.
-        condition = (x * x).sum(-2).amax(-1).clamp_min(1)
+        condition = self._condition(x)
         return self._largest_entry(self._residual(x)) / condition, condition
+
+    def _condition(self, x: Tensor) -> Tensor:
+        # The inverse has the same entries, so the longest column measures the condition number.
+        return (x * x).sum(-2).amax(-1).clamp_min(1)
+
+    def _step_frame(self, x: Tensor, *, fused: bool) -> StepFrame:
+        return _InspectingFrame(self, x) if is_readable(x) else super()._step_frame(x, fused=fused)
 
     def _repair(self, x: Tensor) -> Tensor:
         return x.add(x @ self._residual(x), alpha=-0.5)
@@ -117,6 +103,37 @@ class FormGroup(MatrixGroup):
 
     def _axes_signature(self, p: int, q: int) -> tuple[int, int, int]:
         return p * q, math.comb(p, 2), math.comb(q, 2)
+
+
+class _InspectingFrame(AlgebraFrame):
+    """The product that translates the momentum also measures the start's drift.
+
+    `A*(AX + wA)` is `X + wA*A`, and the two terms part, since `X* = -X` and `(A*A)* = A*A`.
+    """
+
+    _group: FormGroup
+    _residual: Tensor | None = None
+
+    @without_autocast
+    def coordinates(self, u: Tensor) -> Tensor:
+        group, x = self._group, self._x
+        # With terms of one size, neither is lost in the other's rounding.
+        weight = frobenius(u).div_(frobenius(x))
+        lowered = group._form(x).mT @ torch.addcmul(u, weight, x)
+        model = group._project_after_form(lowered, 1)
+        self._residual = group._form(lowered).sub_(model).div_(weight)
+        self._residual.diagonal(dim1=-2, dim2=-1).sub_(1)
+        return model
+
+    def _settle(self, y: Tensor, u: Tensor) -> Tensor:
+        # A short step keeps the start's drift, and adds little rounding of its own.
+        if self._residual is not None and surely_at_most(frobenius(u), 1):
+            condition = self._group._condition(y)
+            error = self._group._largest_entry(self._residual) / condition
+            is_exact = surely_at_most(error, drift_limit(y.dtype))
+            if is_exact and surely_at_most(condition, condition_limit(y.dtype)):
+                return y
+        return super()._settle(y, u)
 
 
 class Orthogonal(FormGroup):

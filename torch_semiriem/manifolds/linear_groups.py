@@ -1,16 +1,21 @@
 """The groups that are defined by the determinant."""
 
+import abc
 import math
 
 import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
+from torch_semiriem.manifolds.algebra_frame import AlgebraFrame
 from torch_semiriem.manifolds.base import membership_tolerance
+from torch_semiriem.manifolds.elimination import Elimination, eliminate
 from torch_semiriem.manifolds.functions import axis_signs
 from torch_semiriem.manifolds.integrate import integrate
 from torch_semiriem.manifolds.matrix_functions import divide, frobenius, identity_like
-from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric
+from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric, condition_limit, drift_limit
+from torch_semiriem.manifolds.modes import is_readable, surely_at_most, without_autocast
+from torch_semiriem.manifolds.shortcuts import StepFrame
 
 
 class LinearGroup(MatrixGroup):
@@ -26,10 +31,50 @@ class LinearGroup(MatrixGroup):
     def _divide(self, x: Tensor, matrix: Tensor) -> Tensor:
         return divide(x, matrix)
 
-    def _condition(self, x: Tensor) -> Tensor:
-        """How much `x⁻¹` amplifies the rounding of `x`. Scaling rows is harmless, and ignored."""
-        rows = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-        return frobenius(divide(x / rows, identity_like(x).expand_as(x)))[..., 0, 0] / self.n**0.5
+    @abc.abstractmethod
+    def _drift(self, factors: Elimination) -> tuple[Tensor, Tensor]:
+        """Each matrix's relative constraint error, and the number to scale it by to remove that."""
+
+    def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        factors = eliminate(x)
+        return self._drift(factors)[0], factors.condition
+
+    def _step_frame(self, x: Tensor, *, fused: bool) -> StepFrame:
+        if not is_readable(x):
+            return super()._step_frame(x, fused=fused)
+        return _EliminatedFrame(self, x, eliminate(x, fused=fused))
+
+
+class _EliminatedFrame(AlgebraFrame):
+    """One elimination of the start translates the momentum, and vouches for a short step's end."""
+
+    _group: LinearGroup
+
+    def __init__(self, group: LinearGroup, x: Tensor, factors: Elimination) -> None:
+        super().__init__(group, x)
+        self._factors = factors
+
+    @without_autocast
+    def coordinates(self, u: Tensor) -> Tensor:
+        return self._group._project(self._factors.inverse @ u)
+
+    def _settle(self, y: Tensor, u: Tensor) -> Tensor:
+        factors, dtype = self._factors, u.dtype
+        error, scale = self._group._drift(factors)
+        # A step of at most 1 multiplies the condition number by at most e², and a row by e.
+        is_safe = (
+            surely_at_most(frobenius(u), 1)
+            and surely_at_most(factors.condition, condition_limit(dtype) / math.e**2)
+            and surely_at_most(factors.log_scale, math.log(torch.finfo(dtype).max) / 4)
+            and surely_at_most(error, membership_tolerance(dtype))
+        )
+        if not is_safe:
+            return super()._settle(y, u)
+        # The step keeps the start's drift. Half the limit leaves room for its own rounding.
+        sound = drift_limit(dtype) / 2
+        if surely_at_most(error, sound):
+            return y
+        return y * torch.where(error <= sound, 1, scale)[..., None, None]
 
 
 class GeneralLinear(LinearGroup):
@@ -43,8 +88,8 @@ class GeneralLinear(LinearGroup):
     def _project(self, matrix: Tensor) -> Tensor:
         return matrix
 
-    def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return x.new_zeros(x.shape[:-2]), self._condition(x)
+    def _drift(self, factors: Elimination) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(factors.condition), torch.ones_like(factors.condition)
 
     def _repair(self, x: Tensor) -> Tensor:
         return x
@@ -78,7 +123,9 @@ class SpecialLinear(LinearGroup):
     """
 
     def _project(self, matrix: Tensor) -> Tensor:
-        return matrix - _trace(matrix) / self.n * identity_like(matrix)
+        traceless = matrix.clone()
+        traceless.diagonal(dim1=-2, dim2=-1).sub_(_trace(matrix)[..., 0], alpha=1 / self.n)
+        return traceless
 
     def _weigh(self, model: Tensor, power: int) -> Tensor:
         if self._axes is None or 0 in self._axes or self._axes[0] == self._axes[1]:
@@ -89,12 +136,12 @@ class SpecialLinear(LinearGroup):
         weight = (abs(p - q) / self.n) ** power
         return model + (weight - 1) * (model * axis).sum((-2, -1), keepdim=True) * axis
 
-    def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        sign, log_size = torch.linalg.slogdet(x)
-        condition = self._condition(x)
+    def _drift(self, factors: Elimination) -> tuple[Tensor, Tensor]:
+        log_size = factors.log_determinant
         # Rounding a common factor moves the logarithm by n roundings, and rounding the entries
         # moves it by about the condition number.
-        return torch.where(sign > 0, log_size.abs() / (self.n + condition), 2), condition
+        error = log_size.abs() / (self.n + factors.condition)
+        return error.nan_to_num(2), (log_size / -self.n).exp()
 
     def _repair(self, x: Tensor) -> Tensor:
         return x * (torch.linalg.slogdet(x).logabsdet / -self.n).exp()[..., None, None]

@@ -5,6 +5,7 @@ import abc
 import torch
 from torch import Tensor
 
+from torch_semiriem.manifolds.algebra_frame import AlgebraFrame
 from torch_semiriem.manifolds.base import membership_tolerance
 from torch_semiriem.manifolds.matrix_functions import exponential, frobenius, identity_like
 from torch_semiriem.manifolds.matrix_logarithm import logarithm
@@ -15,6 +16,7 @@ from torch_semiriem.manifolds.modes import (
     surely_at_most,
     without_autocast,
 )
+from torch_semiriem.manifolds.shortcuts import StepFrame
 
 Metric = str | tuple[int, int]
 
@@ -73,7 +75,8 @@ class MatrixGroup(MatrixSpace):
         """`expmap(x, u)`, and `v = AY` carried there in parallel: `A exp(X/2) Y exp(X/2)`."""
         self._validate(x, u, v)
         if not is_differentiated(x, u, v) and (share := _share_of(v, u)) is not None:
-            return self._step_along(x, u, v, share)
+            carried = self._generator(x, v)
+            return AlgebraFrame(self, x).retr_transp(share * carried, carried, share)
         generator, carried = self._generator(x, u), self._generator(x, v)
         return self._step(x, generator), self._carry(x, generator, carried)
 
@@ -184,11 +187,8 @@ class MatrixGroup(MatrixSpace):
     def _step(self, x: Tensor, generator: Tensor) -> Tensor:
         return self._settle(exponential(generator)(x))
 
-    def _step_along(self, x: Tensor, u: Tensor, v: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-        """`expmap_transp` for `u = share v`, as momentum usually is. Then `Y` stays as it is."""
-        carried = self._generator(x, v)
-        y = self._step(x, share * carried)
-        return y, y @ carried
+    def _step_frame(self, x: Tensor, *, fused: bool) -> StepFrame:
+        return AlgebraFrame(self, x)
 
     def _carry(self, x: Tensor, generator: Tensor, carried: Tensor) -> Tensor:
         half_step = exponential(generator / 2)

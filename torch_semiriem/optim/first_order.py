@@ -15,6 +15,7 @@ from torch_semiriem.manifolds.step_rule import Moments, Scalar, StepRule
 from torch_semiriem.optim import geometry, gradients, shards, update
 from torch_semiriem.optim.base import Entry, Group, ManifoldOptimizer
 from torch_semiriem.optim.geometry import real_part
+from torch_semiriem.optim.step_frames import Gradient
 
 
 class FirstOrderOptimizer(ManifoldOptimizer):
@@ -58,7 +59,7 @@ class FirstOrderOptimizer(ManifoldOptimizer):
     def _rule(self, group: Group, rate: Scalar, count: int | Tensor) -> StepRule:
         """The rule for step number `count`, which is a tensor under torch.compile."""
 
-    def _gradient_function(self, entry: Entry) -> update.Gradient | None:
+    def _gradient_function(self, entry: Entry) -> Gradient | None:
         """What replaces the canonical gradient, if anything. That rules out the fused path."""
         return None
 
@@ -152,7 +153,14 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             checked = group["nonfinite"] == "raise" and x.is_cpu and not compiling
             gradient = self._gradient_function(entry) or geometry.gradient
             update.apply_rule(
-                manifold, rule, x, real_part(grad), moments, gradient=gradient, checked=checked
+                manifold,
+                rule,
+                x,
+                real_part(grad),
+                moments,
+                gradient=gradient,
+                checked=checked,
+                fused=group["fused"] is not False,
             )
         if x is not param and not compiling:
             torch.autograd.graph.increment_version(param)

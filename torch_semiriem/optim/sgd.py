@@ -18,7 +18,7 @@ from torch_semiriem.optim.first_order import FirstOrderOptimizer
 from torch_semiriem.optim.line_search import SEARCHES, Line, search
 from torch_semiriem.optim.objective import Closure, Evaluation, Objective
 from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.update import Gradient
+from torch_semiriem.optim.step_frames import Gradient
 
 # Steepest descent gains nothing from exact searches, which make it zigzag.
 _FLATNESS = 0.9

@@ -1,6 +1,9 @@
 """The torch path of a first-order step, for any manifold on any device."""
 
-from collections.abc import Callable, Iterable, Sequence
+import functools
+import math
+import operator
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import geoopt
@@ -8,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds.base import SemiRiemannianManifold
-from torch_semiriem.manifolds.step_rule import Moments, StepRule, gradient_limit
+from torch_semiriem.manifolds.shortcuts import StepFrame
+from torch_semiriem.manifolds.step_rule import Moments, Scalar, StepRule, gradient_limit
 from torch_semiriem.optim import geometry
+from torch_semiriem.optim.step_frames import AmbientFrame, Gradient, frame_at
 
-Gradient = Callable[[geoopt.Manifold, Tensor, Tensor], Tensor]
 # Below this many entries a step costs what its calls cost, whatever the layout.
 _LARGE = 1 << 14
 # Rows up to this width are too short for torch's vector loops, which then run along columns.
@@ -27,6 +31,7 @@ def apply_rule(
     *,
     gradient: Gradient,
     checked: bool,
+    fused: bool,
 ) -> None:
     """Step `x` and its moments in place.
 
@@ -41,14 +46,19 @@ def apply_rule(
         moments: The state.
         gradient: Turns a Euclidean gradient into a tangent one.
         checked: `grad` is known to be finite, and the host may look at values to save work.
+        fused: The manifold may use kernels for parts of the step.
     """
     if grad.is_sparse:
         (rows, values, leaders), tables = _summed_by_row(grad, checked), (x, *moments)
         points, touched = x[rows], Moments(*(None if m is None else m[rows] for m in moments))
-        apply_rule(manifold, rule, points, values, touched, gradient=gradient, checked=checked)
+        apply_rule(
+            manifold, rule, points, values, touched, gradient=gradient, checked=checked, fused=fused
+        )
         for table, result in zip(tables, (points, *touched), strict=True):
             if table is not None and result is not None:
                 table[rows] = result[leaders]
+        return
+    if x.numel() == 0:
         return
     pieces: Iterable[Sequence[Any]] = [(x, grad, *moments)]
     is_cut = gradient is geometry.gradient and _gains_from_chunks(manifold, x)
@@ -59,7 +69,8 @@ def apply_rule(
         gradient = _gradient_by_columns
     for piece in pieces:
         points, pull, *old = map(_by_columns, piece) if by_columns else piece
-        results = _stepped(manifold, rule, points, pull, Moments(*old), gradient, checked)
+        frame = frame_at(manifold, points, gradient, fused)
+        results = _stepped(manifold, rule, frame, points, pull, Moments(*old), checked)
         for target, result in zip((piece[0], *piece[2:]), results, strict=True):
             if target is not None and result is not None:
                 target.copy_(result)
@@ -100,14 +111,12 @@ def _by_columns(tensor: Tensor | None) -> Any:
 def _stepped(
     manifold: geoopt.Manifold,
     rule: StepRule,
+    frame: StepFrame,
     x: Tensor,
     grad: Tensor,
     old: Moments,
-    gradient: Gradient,
     checked: bool,
 ) -> tuple[Tensor | None, ...]:
-    if x.numel() == 0:
-        return x, *old
     grad = -grad if rule.maximize else grad
     if rule.weight_decay:
         grad = grad.add(x, alpha=rule.weight_decay)
@@ -119,16 +128,16 @@ def _stepped(
         usable = largest.isfinite()
         grad = torch.where(usable, grad / (largest / limit).clamp_min(1), 0)
 
-    step, new = _propose(manifold, rule, x, gradient(manifold, x, grad), old)
+    step, share, new = _propose(manifold, rule, frame, frame.gradient(grad), old)
     if new.first is None:
-        y = manifold.retr(x, step)
+        y = frame.retr(step)
     else:
-        y, carried = manifold.retr_transp(x, step, new.first)
+        y, carried = frame.retr_transp(step, new.first, share)
         new = new._replace(first=carried)
 
     results = [result for result in (y, new.first, new.second) if result is not None]
     if usable is None:
-        if all(result.sum().isfinite() for result in results):
+        if all(math.isfinite(result.sum()) for result in results):
             return y, *new
         usable = x.new_ones((), dtype=torch.bool)
     accepted = usable
@@ -144,30 +153,44 @@ def _stepped(
 
 def _is_within(tensor: Tensor, limit: float) -> bool:
     low, high = torch.aminmax(tensor)
-    return bool(torch.maximum(-low, high) <= limit)
+    return -limit <= low.item() and high.item() <= limit
 
 
 def _propose(
-    manifold: geoopt.Manifold, rule: StepRule, x: Tensor, tangent: Tensor, old: Moments
-) -> tuple[Tensor, Moments]:
-    """The step and the moments before transport, as `StepRule` defines them."""
+    manifold: geoopt.Manifold, rule: StepRule, frame: StepFrame, tangent: Tensor, old: Moments
+) -> tuple[Tensor, Scalar | None, Moments]:
+    """The step and the moments before transport, as `StepRule` defines them.
+
+    Between them comes the step's ratio to the first moment, for a frame that can use it.
+    """
     first, second, peak = old
-    direction = tangent
+    direction, rate, divisors = tangent, rule.rate, []
     if first is not None:
-        first = rule.decay * first + rule.gain * tangent
+        first = _blend(rule.decay, frame.coordinates(first), rule.gain, tangent)
         direction = tangent + rule.decay * first if rule.nesterov else first
-    rate = rule.rate
     if second is not None:
         # A geoopt manifold's square can round below zero.
-        square = manifold.component_inner(x, tangent).clamp_min(0)
-        second = rule.square_decay * second + (1 - rule.square_decay) * square
+        square = frame.component_square(tangent).clamp_min(0)
+        second = _blend(rule.square_decay, second, 1 - rule.square_decay, square)
         peak = None if peak is None else torch.maximum(peak, second)
         root = (second if peak is None else peak).sqrt()
-        direction = direction / (root / rule.root_correction + rule.eps)
+        divisors.append(root / rule.root_correction + rule.eps)
+        direction = direction / divisors[-1]
     if rule.max_step is not None:
         # Measured at unit size, so that the square does not overflow.
-        size = geometry.largest_entry(manifold, direction).clamp_min(torch.finfo(x.dtype).tiny)
+        size = geometry.largest_entry(manifold, direction).clamp_min(
+            torch.finfo(tangent.dtype).tiny
+        )
+        divisors.append(size)
         direction = direction / size
-        length = manifold.inner(x, direction, keepdim=True).clamp_min(0).sqrt()
+        length = frame.square(direction).clamp_min(0).sqrt()
         rate = torch.minimum(rate * size, rule.max_step / length)
-    return -rate * direction, Moments(first, second, peak)
+    is_along = first is not None and not (rule.nesterov or isinstance(frame, AmbientFrame))
+    share = functools.reduce(operator.truediv, divisors, -rate) if is_along else None
+    return -rate * direction, share, Moments(first, second, peak)
+
+
+def _blend(decay: float, old: Tensor, gain: Scalar, new: Tensor) -> Tensor:
+    if isinstance(gain, Tensor):
+        return decay * old + gain * new
+    return torch.add(decay * old, new, alpha=gain)
