@@ -7,6 +7,7 @@ runs under several settings, and the fastest that reaches the accuracy counts.
 import argparse
 import functools
 import itertools
+import statistics
 import subprocess
 import sys
 import time
@@ -27,6 +28,7 @@ from benchmarks.harness import peak_bytes, print_table, seconds_per_call
 TOL = 1e-6
 METHODS = ("cg", "lbfgs", "newton", "trust-region")
 FACTORIZATIONS = ("QRFactorization", "SVDFactorization", "AugmentedSystem")
+TUNED, AUTOGRAD = "trust-constr, tuned", "newton's calls of autograd alone"
 
 
 def fastest(candidates, is_accurate):
@@ -120,10 +122,10 @@ def with_pymanopt(make, cost, start):
     return torch.from_numpy(make().run(problem, initial_point=start.numpy()).point)
 
 
-def nearest_point_problem(n):
+def nearest_point_problem(n, seed=0):
     """The paper's problem with a fifth of the axes timelike, and its exact solution."""
     space = sr.PseudoSphere(n // 5, n - n // 5)
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator().manual_seed(seed)
     target = torch.randn(n, dtype=torch.float64, generator=generator) * (15 / n) ** 0.5
     start = space.random(n, std=(15 / n) ** 0.5, dtype=torch.float64, generator=generator)
     signs = torch.ones_like(target)
@@ -135,8 +137,21 @@ def nearest_point_problem(n):
     return space, lambda x: (x - target).square().sum(), start, signs.numpy(), solution
 
 
-def pseudo_sphere_rows(n):
-    space, cost, start, signs, solution = nearest_point_problem(n)
+def pseudo_sphere_rows(n, seeds):
+    """Each contender's mean time over the instances, and its worst error."""
+    instances = [pseudo_sphere_runs(n, seed) for seed in range(seeds)]
+    times = [seconds_per_call(runs) for runs, _ in instances]
+    means = {name: statistics.mean(each[name] for each in times) for name in times[0]}
+    for name, seconds in means.items():
+        worst = [(runs[name]() - x).norm() for runs, x in instances if name != AUTOGRAD]
+        ratios = [each[TUNED] / each[name] for each in times]
+        speed_up = f"{means[TUNED] / seconds:.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+        yield name, f"{1e3 * seconds:.1f}", f"{max(worst):.0e}" if worst else "", speed_up
+
+
+def pseudo_sphere_runs(n, seed):
+    """The contenders on one instance, and its solution."""
+    space, cost, start, signs, solution = nearest_point_problem(n, seed)
 
     def is_accurate(x):
         return (x - solution).norm() <= TOL
@@ -150,20 +165,14 @@ def pseudo_sphere_rows(n):
         raise RuntimeError(f"SciPy missed the solution with {settings}")
 
     tuned = {name: loosest(hessian="operator", factorization=name) for name in FACTORIZATIONS}
-    best = fastest(tuned, is_accurate)
-    peers = {
-        f"trust-constr, products from a kept graph, {best}": tuned[best],
+    runs = {name: functools.partial(ours, cost, start, space, name) for name in METHODS}
+    return runs | {
+        TUNED: tuned[fastest(tuned, is_accurate)],
         "trust-constr, products by `vhp`": loosest(hessian="product"),
         "trust-constr, Hessian matrices": loosest(hessian="matrix"),
         "SLSQP": loosest(),
-    }
-    runs = {name: functools.partial(ours, cost, start, space, name) for name in METHODS} | peers
-    errors = {name: f"{(run() - solution).norm():.0e}" for name, run in runs.items()}
-    runs["newton's calls of autograd alone"] = autograd_alone(cost, start, space)
-    times = seconds_per_call(runs, rounds=15)
-    least = min(times[name] for name in peers)
-    for name, seconds in times.items():
-        yield name, f"{1e3 * seconds:.1f}", errors.get(name, ""), f"{least / seconds:.2f}"
+        AUTOGRAD: autograd_alone(cost, start, space),
+    }, solution
 
 
 def autograd_alone(cost, start, space):
@@ -208,7 +217,7 @@ def main(argv=None):
     parts = ("eigenvector", "pseudo-sphere", "memory")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
-    parser.add_argument("--seeds", type=int, default=3, help="eigenvector instances")
+    parser.add_argument("--seeds", type=int, default=5, help="instances of each problem")
     parser.add_argument("--sizes", type=int, nargs="+", default=[250_000, 1_000_000])
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     args = parser.parse_args(argv)
@@ -239,8 +248,8 @@ def main(argv=None):
     if "pseudo-sphere" in args.only:
         print_table(
             f"Nearest point on a pseudo-sphere, n = 1,000, to within {TOL:g}",
-            ["method", "ms", "error", "speed-up over SciPy's best"],
-            pseudo_sphere_rows(1000),
+            ["method", "ms", "worst error", "speed-up over tuned trust-constr (range)"],
+            pseudo_sphere_rows(1000, args.seeds),
         )
 
 
