@@ -11,7 +11,7 @@ from benchmarks.harness import print_table, seconds_per_call
 
 SHAPES = {"1,000 × 8 × 8": (1000, 8, 8), "256 × 256": (256, 256)}
 # Our steps are exact to rounding, so longer ones take more terms. The peers' cost is nearly fixed.
-RATES = (1e-3, 1e-2, 1e-1)
+RATES = (1e-3, 1e-2, 1e-1, 1.0)
 
 
 def groups(n):

@@ -27,6 +27,7 @@ class SemiRiemAdam(FirstOrderOptimizer):
         maximize: Ascend.
         max_step: A cap on each point's step, in the companion norm.
         fused: Use the fused CPU step: None wherever it applies, True always, False never.
+            False also turns off the step's other kernels.
         nonfinite: For NaN or inf in a gradient, "raise" an error before anything changes, or
             "skip" those points, without synchronising with the host.
     """
