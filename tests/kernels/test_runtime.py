@@ -14,7 +14,7 @@ from numba.core import event
 
 import torch_semiriem as sr
 from torch_semiriem.kernels import runtime
-from torch_semiriem.manifolds import fused_step
+from torch_semiriem.manifolds import kernel_access
 
 SOURCE = "def double(values):\n    return 2 * values[0]\n"
 
@@ -147,8 +147,8 @@ def test_a_numba_that_cannot_be_imported_leaves_the_torch_path(monkeypatch):
     def broken(name):
         raise ImportError("Numba needs an older NumPy")
 
-    monkeypatch.setattr(fused_step, "kernels", broken)
-    monkeypatch.setattr(fused_step, "is_enabled", fused_step.is_enabled.__wrapped__)
+    monkeypatch.setattr(kernel_access, "kernels", broken)
+    monkeypatch.setattr(kernel_access, "is_enabled", kernel_access.is_enabled.__wrapped__)
     x = sr.ManifoldParameter(sr.Hyperbolic(2).origin())
     x.grad = torch.tensor([0.0, -1.0, 0.0])
     with pytest.warns(UserWarning, match="fused step is off.*older NumPy"):

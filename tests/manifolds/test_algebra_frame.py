@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torch_semiriem as sr
 from tests.matrix_spaces import GROUPS, TRACE_GROUPS, constraint_error, each, point
-from torch_semiriem.manifolds import fused_step
+from torch_semiriem.manifolds import kernel_access
 from torch_semiriem.manifolds.matrix_functions import short_flow
 
 F32, F64 = torch.float32, torch.float64
@@ -129,7 +129,7 @@ def test_a_growing_matrix_stops_before_its_rows_overflow():
 @pytest.mark.parametrize("fused", [None, False])
 def test_the_fused_option_governs_the_kernel(monkeypatch, fused):
     asked = []
-    monkeypatch.setattr(fused_step, "is_enabled", lambda: asked.append(True))
+    monkeypatch.setattr(kernel_access, "is_enabled", lambda: asked.append(True))
     trained(LARGE[0], torch.eye(64), [torch.ones(64, 64)], sr.SemiRiemAdam, fused=fused)
     assert bool(asked) == (fused is None)
 

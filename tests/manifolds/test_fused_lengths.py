@@ -304,7 +304,7 @@ def test_the_rest_takes_the_torch_path(launches, monkeypatch):
     assert fused(x.float(), y).dtype == torch.float64
     smooth = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.grad(SPACE.dissimilarity(x, y, smooth).sum(), smooth)[0] > 0
-    monkeypatch.setattr("torch_semiriem.manifolds.fused_step.is_enabled", lambda: False)
+    monkeypatch.setattr("torch_semiriem.manifolds.kernel_access.is_enabled", lambda: False)
     assert torch.equal(fused(x, y), in_torch(x, y))
     assert not launches
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds import fused_step
+from torch_semiriem.manifolds import kernel_access
 from torch_semiriem.manifolds.matrix_functions import frobenius, identity_like
 
 # The kernel gives each matrix one thread. A larger one is left to LAPACK, which can use several.
@@ -34,9 +34,9 @@ def eliminate(matrix: Tensor, *, fused: bool = False) -> Elimination:
     """Never raises. `fused` allows a kernel, which autograd and torch's transforms cannot see."""
     n = matrix.shape[-1]
     pays = fused and n <= _LARGEST_FUSED and matrix.numel() >= _FEWEST_FUSED
-    if pays and fused_step.is_in_memory(matrix) and fused_step.is_enabled():
+    if pays and kernel_access.is_in_memory(matrix) and kernel_access.is_enabled():
         stack = matrix.detach().reshape(-1, n, n).contiguous().numpy()
-        inverse, facts = map(torch.from_numpy, fused_step.kernels("inverse").invert(stack))
+        inverse, facts = map(torch.from_numpy, kernel_access.kernels("inverse").invert(stack))
         return Elimination(inverse.view(matrix.shape), *facts.view(-1, *matrix.shape[:-2]))
 
     rows = torch.linalg.vector_norm(matrix, dim=-1)

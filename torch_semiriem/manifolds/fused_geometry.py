@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds import fused_step
+from torch_semiriem.manifolds import fused_step, kernel_access
 from torch_semiriem.manifolds.quadric_chart import Layout
 from torch_semiriem.manifolds.shortcuts import SolverGeometry
 
@@ -21,16 +21,16 @@ def for_points(layout: Layout, x: Tensor) -> SolverGeometry | None:
     """The fused geometry for points like `x`, if it applies and pays."""
     width = x.shape[-1]
     is_small = 0 < x.numel() // width * (width + _PADDING) <= _MOST_ENTRIES
-    is_fusable = is_small and fused_step.is_in_memory(x) and fused_step.is_enabled()
+    is_fusable = is_small and kernel_access.is_in_memory(x) and kernel_access.is_enabled()
     return _FusedGeometry(layout, x) if is_fusable else None
 
 
 class _FusedGeometry(SolverGeometry):
     def __init__(self, layout: Layout, x: Tensor) -> None:
         self._shape, self._dtype, self._bytes = x.shape, x.dtype, x.nbytes
-        self._kernel = kernel = fused_step.kernels("solver_geometry")
+        self._kernel = kernel = kernel_access.kernels("solver_geometry")
         first, second = (layout.round_width, layout.free_width)[:: layout.sign]
-        columns = list(map(fused_step.kernels("folded").columns_for, (first, second)))
+        columns = list(map(kernel_access.kernels("folded").columns_for, (first, second)))
         setting = (
             fused_step.space_fields(layout, x.dtype, *columns),
             (first, first + second, x.itemsize),
@@ -52,7 +52,7 @@ class _FusedGeometry(SolverGeometry):
 
     def hessian(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
         # This one is no copy, and autograd returns tensors in any form.
-        if not (fused_step.is_in_memory(ehess_u) and fused_step.has_memory(ehess_u)):
+        if not (kernel_access.is_in_memory(ehess_u) and kernel_access.has_memory(ehess_u)):
             ehess_u = self._copied(ehess_u)
         egrad, u = self._fitted(egrad), self._fitted(u)
         return self._mapped(self._kernel.HESSIAN, x, ehess_u, u.data_ptr(), egrad.data_ptr())

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_semiriem.manifolds import fused_step
+from torch_semiriem.manifolds import kernel_access
 from torch_semiriem.manifolds.functions import cusp_width
 from torch_semiriem.manifolds.quadric_chart import Layout
 from torch_semiriem.manifolds.space_form import Measure
@@ -53,7 +53,7 @@ def _applies(x: Tensor, y: Tensor, smooth: float | Tensor) -> bool:
         and _is_eager_and_plain(x, y)
         and x.numel() > 0
         and y.numel() > 0
-        and fused_step.is_enabled()
+        and kernel_access.is_enabled()
     )
 
 
@@ -79,7 +79,7 @@ def _is_plain(tensor: Tensor) -> bool:
     if torch.func.debug_unwrap(tensor, recurse=False) is not tensor:
         return False
     try:
-        has_memory = fused_step.has_memory(tensor)
+        has_memory = kernel_access.has_memory(tensor)
     except RuntimeError:
         # The batched gradients of `torch.autograd.grad` have no storage.
         return False

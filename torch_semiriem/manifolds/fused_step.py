@@ -4,15 +4,13 @@ A small table's step is mostly this Python, which therefore asks each tensor as 
 """
 
 import functools
-import importlib
-import warnings
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiriem.manifolds import kernel_access
 from torch_semiriem.manifolds.quadric_chart import Layout, edge, longest_step, squarable
 from torch_semiriem.manifolds.step_rule import Moments, StepRule, gradient_limit
 
@@ -27,15 +25,7 @@ _ABSENT = (0, 0, 0, 0)
 
 def applies(x: Tensor) -> bool:
     """Whether the kernel can step the points `x`."""
-    return is_in_memory(x) and x.shape[-1] <= _WIDEST and is_enabled()
-
-
-def is_in_memory(x: Tensor) -> bool:
-    """Whether a kernel can read `x` as floats at its address."""
-    # A subclass that takes over dispatch may keep its numbers anywhere, or have none.
-    is_plain = type(x).__torch_dispatch__ is Tensor.__torch_dispatch__
-    is_strided = is_plain and x.is_cpu and x.layout is torch.strided
-    return is_strided and not x.is_neg() and x.dtype in _DTYPES
+    return kernel_access.is_in_memory(x) and x.shape[-1] <= _WIDEST and kernel_access.is_enabled()
 
 
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
@@ -76,13 +66,8 @@ def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Momen
     torch.autograd.graph.increment_version(written)
 
 
-def has_memory(tensor: Tensor) -> bool:
-    """Autograd can hand out zeros that have no memory, as it does for `torch.sgn`."""
-    return tensor.data_ptr() != tensor.storage_offset() * tensor.itemsize
-
-
 def _stored(grad: Tensor) -> Tensor:
-    if has_memory(grad):
+    if kernel_access.has_memory(grad):
         return grad
     return torch.empty(grad.shape, dtype=grad.dtype, device=grad.device).copy_(grad)
 
@@ -97,7 +82,7 @@ def _refuse_shared_entries(tensor: Tensor) -> None:
 
 
 def _step_sparse(layout: Layout, rule: StepRule, tensors: list[Any]) -> None:
-    duplicates, (x, grad, *state) = kernels("duplicates"), tensors
+    duplicates, (x, grad, *state) = kernel_access.kernels("duplicates"), tensors
     # torch documents `_values` and `_indices` as the way to read an uncoalesced tensor.
     indices, values = grad._indices().t(), _stored(grad._values())
     if len(values) == 0:
@@ -141,7 +126,9 @@ def _run(layout: Layout, rule: StepRule, matrices: list[Any], *rows: np.ndarray)
 
 
 def _table(matrix: Tensor) -> Any:
-    return kernels("blocks").Table(*_table_of(matrix, matrix.element_size(), matrix.shape[1]))
+    return kernel_access.kernels("blocks").Table(
+        *_table_of(matrix, matrix.element_size(), matrix.shape[1])
+    )
 
 
 def _table_of(matrix: Tensor, size: int, width: int) -> tuple[int, int, int, int]:
@@ -150,34 +137,23 @@ def _table_of(matrix: Tensor, size: int, width: int) -> tuple[int, int, int, int
     return matrix.data_ptr(), row_stride * size, column_stride * size, width
 
 
-@functools.cache
-def kernels(name: str) -> ModuleType:
-    """numba is imported on first use."""
-    return importlib.import_module(f"torch_semiriem.kernels.{name}")
-
-
-@functools.cache
-def is_enabled() -> bool:
-    """Whether numba can run kernels, those of the lengths too."""
-    try:
-        return kernels("step").runtime.is_enabled()
-    except ImportError as error:
-        warnings.warn(f"the fused step is off, so training is slower: {error}", stacklevel=1)
-        return False
-
-
 @functools.lru_cache(maxsize=256)
 def _kernel_for(layout: Layout, dtype: torch.dtype) -> tuple[Any, Any, np.dtype, int]:
     """The kernel's module, the fields of its `Space`, and its entries' dtype and size."""
     widths = (layout.round_width, layout.free_width)[:: layout.sign]
-    return kernels("step"), space_fields(layout, dtype, *widths), _DTYPES[dtype], dtype.itemsize
+    return (
+        kernel_access.kernels("step"),
+        space_fields(layout, dtype, *widths),
+        _DTYPES[dtype],
+        dtype.itemsize,
+    )
 
 
 def space_fields(layout: Layout, dtype: torch.dtype, first: int, second: int) -> tuple[Any, ...]:
     """A kernel's `Space` without `is_folded`, for rows whose two blocks fill so many columns."""
     width, info = first + second, torch.finfo(dtype)
     round_columns, free_columns = ((0, first), (first, width))[:: layout.sign]
-    space = kernels("quadric_motion").Space(
+    space = kernel_access.kernels("quadric_motion").Space(
         round_columns,
         free_columns,
         width,
