@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 
 import pytest
 import scipy.linalg
@@ -9,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
-from tests.matrix_spaces import GROUPS, TRACE_GROUPS, constraint_error, each, point
+from tests.matrix_spaces import GROUPS, TRACE_GROUPS, constraint_error, each, point, tangent
 from torch_semiriem.manifolds import kernel_access
 from torch_semiriem.manifolds.matrix_functions import short_flow
 
@@ -88,6 +89,32 @@ def test_a_short_flow_is_exact_to_rounding_whatever_the_rank(rank, length):
     velocity = end @ generator.double()
     assert (flow[0] - end).norm() < eps * end.norm()
     assert (flow[1] - velocity).norm() < 2 * 128**0.5 * eps * velocity.norm()
+
+
+@each(TRACE_GROUPS)
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_step_of_any_length_and_its_momentum_are_exact_to_rounding(space, dtype):
+    eps, x = torch.finfo(dtype).eps, point(space, 10, std=0.3, dtype=dtype)
+    v = tangent(space, x)
+    v = v / space.norm(x, v, keepdim=True)
+    # These lengths lie on both sides of the point where `short_flow` gives way.
+    for length in [0, *(eps ** (1 / 3) * 2.0**power for power in range(-3, 6))]:
+        frame = space._step_frame(x, fused=False)
+        model = frame.coordinates(v)
+        factor = torch.linalg.matrix_exp(-length * torch.linalg.solve(x.double(), v.double()))
+        expected = tuple((start.double() @ factor).to(dtype) for start in (x, v))
+        assert_close(
+            frame.retr_transp(-length * model, model, -length), expected, rtol=0, atol=4 * eps
+        )
+
+
+def test_a_huge_row_does_not_cost_the_others_their_digits():
+    start, generator = torch.eye(64), torch.zeros(64, 64)
+    start[0, 0], generator[0, 1], generator[2, 2] = 1e4, 0.03, 0.05
+    gradient = -torch.linalg.solve(start.T, generator)
+    found = trained(LARGE[0], start, [gradient], sr.SemiRiemSGD, lr=1, momentum=0.9)
+    assert found["x"][2, 2].item() == pytest.approx(math.exp(0.05), rel=3e-7)
+    assert found["momentum_buffer"][2, 2].item() == pytest.approx(-0.05 * math.exp(0.05), rel=3e-7)
 
 
 @each(CONSTRAINED)

@@ -1,5 +1,6 @@
 """The solvers' fused geometry, against the public methods and against mpmath."""
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -138,12 +139,40 @@ def test_a_subclass_keeps_its_own_methods_and_makes_the_same_iterates(method):
     assert_close([fused.x, unfused.x], [solution, solution], rtol=0, atol=1e-6)
 
 
+@every_solver
+def test_a_subclass_may_have_a_numpy_radius(method):
+    (cost, start, solution), own = nearest_point(0), Unfused(3, 12)
+    own.radius = np.sqrt(1.0)
+    assert_close(sr.minimize(cost, start, own, method=method).x, solution, rtol=0, atol=1e-6)
+
+
+def test_the_kernels_follow_a_change_of_the_radius():
+    space, target = sr.PseudoSphere(1, 2), torch.tensor([0.0, 3, 4], dtype=F64)
+    space.radius = 2.0
+    x = parameter(space.origin(dtype=F64), space)
+    result = sr.minimize(lambda x: (x - target).square().sum(), x, space)
+    assert_close(result.x, 2 * target / 5)
+    x.grad = target
+    sr.SemiRiemAdam([x], fused=True).step()
+    assert space.check_point_on_manifold(x)
+
+
+@pytest.mark.parametrize("space", [sr.Sphere(0, 6), sr.Hyperbolic(5)], ids=repr)
+def test_a_point_that_the_cost_ignores_stays_as_it_is(space):
+    start = sample(space, (50,), F32)[0]
+    result = sr.minimize(lambda x: (x[0] - start[1]).square().sum(), start, space)
+    assert result.nit > 0
+    assert torch.equal(result.x[1:], start[1:])
+
+
 @pytest.mark.parametrize("fused", [None, False])
-def test_steepest_descent_heeds_its_fused_option(monkeypatch, fused):
+def test_steepest_descent_heeds_each_groups_fused_option(monkeypatch, fused):
     asked = []
     monkeypatch.setattr(fused_geometry, "for_points", lambda *_: asked.append(True))
     cost, start, _ = nearest_point(0)
-    sr.minimize(cost, start, PSEUDO_SPHERE, method="sd", max_iter=1, fused=fused)
+    plain, x = torch.ones(1, requires_grad=True), parameter(start, PSEUDO_SPHERE)
+    optimizer = SOLVERS["sd"]([{"params": [plain]}, {"params": [x], "fused": fused}])
+    optimizer.step(lambda: cost(x) + plain.square().sum())
     assert bool(asked) == (fused is None)
 
 

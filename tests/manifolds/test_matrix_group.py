@@ -68,7 +68,7 @@ def test_short_steps_along_the_momentum_are_exact_to_rounding(space, dtype):
     x = point(space, 10, std=0.3, dtype=dtype)
     v = tangent(space, x)
     v = v / space.norm(x, v, keepdim=True)
-    # These lengths lie on both sides of the point where the shared terms give way.
+    # These lengths take series of several degrees.
     for length in [0, *(eps ** (1 / 3) * 2.0**power for power in range(-3, 6))]:
         factor = torch.linalg.matrix_exp(-length * torch.linalg.solve(x.double(), v.double()))
         expected = tuple((start.double() @ factor).to(dtype) for start in (x, v))

@@ -11,6 +11,7 @@ from torch_semiriem.kernels.quadric_motion import (
     Space,
     add_bending,
     follow,
+    largest_entry,
     products,
     project,
     raise_gradient,
@@ -59,14 +60,16 @@ def run(
         fold(u, u_address + offset, folding)
         if v_address:
             fold(v, v_address + offset, folding)
-        height = to_chart(space, x)
         if operation == INNER:
-            total += first_lane(products(space, x, height, u, v, 1.0, 0)[2])
+            total += first_lane(products(space, x, to_chart(space, x), u, v, 1.0, 0)[2])
         elif operation == MOVE:
-            follow(space, x, height, u, v, (0, 0))
+            # The way through the chart would round a point that is at rest.
+            if first_lane(largest_entry(space, u)) != 0:
+                follow(space, x, to_chart(space, x), u, v, (0, 0))
             unfold(x, result_address + offset, folding)
             unfold(v, w_address + offset, folding)
         else:
+            height = to_chart(space, x)
             if operation != PROJECT:
                 raise_gradient(space, x, height, u, 0)
             if operation == HESSIAN:

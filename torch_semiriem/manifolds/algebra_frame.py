@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 class AlgebraFrame(StepFrame):
     """The coordinates of the vector `AX` at `A` are `X`."""
 
+    # `short_flow` is exact beside the whole matrix, which says little of a row far below the rest.
+    _has_even_rows = False
+
     def __init__(self, group: "MatrixGroup", x: Tensor) -> None:
         self._group, self._x = group, x
 
@@ -43,7 +46,7 @@ class AlgebraFrame(StepFrame):
         if share is None:
             return self.retr(u), self._group._carry(self._x, u, v)
         # A step along the vector that it carries leaves that vector's coordinates as they are.
-        if (flow := short_flow(self._x, u)) is not None:
+        if self._has_even_rows and (flow := short_flow(self._x, u)) is not None:
             return self._settle(flow[0], u), flow[1].div_(share)
         y = self.retr(u)
         return y, y @ v

@@ -113,6 +113,8 @@ class _InspectingFrame(AlgebraFrame):
 
     _group: FormGroup
     _residual: Tensor | None = None
+    # Uneven rows mean a large condition number here, and so a rounding as large in any case.
+    _has_even_rows = True
 
     @without_autocast
     def coordinates(self, u: Tensor) -> Tensor:

@@ -53,6 +53,7 @@ class _EliminatedFrame(AlgebraFrame):
     def __init__(self, group: LinearGroup, x: Tensor, factors: Elimination) -> None:
         super().__init__(group, x)
         self._factors = factors
+        self._has_even_rows = surely_at_most(factors.log_scale, 1)
 
     @without_autocast
     def coordinates(self, u: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The geometry of <x,x> = ±r², written once for pseudo-spheres and pseudo-hyperbolic spaces."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -38,7 +40,13 @@ class Quadric(SpaceForm):
         if self._round_width == 0:
             needed = "p" if self._sign > 0 else "q"
             raise ValueError(f"{self.name} needs {needed} of at least 1, got p={p}, q={q}")
-        self._layout = Layout(self._round_width, self._free_width, self._sign, self.radius)
+        self._layout: Layout = Layout(self._round_width, self._free_width, self._sign, self.radius)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # The kernels must not keep a radius that the methods no longer use.
+        if name == "radius" and hasattr(self, "_layout"):
+            self._layout = self._layout._replace(radius=value)
 
     def extra_repr(self) -> str:
         return f"{self.p}, {self.q}, radius={self.radius}"

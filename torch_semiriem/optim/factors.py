@@ -45,7 +45,7 @@ def factor_of(manifold: geoopt.Manifold, like: Tensor | None = None) -> Factor:
 class _SemiRiemannian(CurvedFactor):
     def __init__(self, manifold: SemiRiemannianManifold) -> None:
         super().__init__(manifold)
-        self.unit = getattr(manifold, "radius", 1.0)
+        self.unit = float(getattr(manifold, "radius", 1.0))
 
     def hessian(self, x: Tensor, egrad: Tensor) -> Hessian:
         return functools.partial(self.manifold.ehess2rhess, x, egrad)

@@ -165,7 +165,7 @@ class Solver(ManifoldOptimizer):
                     f"{entry.name} is {entry.param.dtype}, in which a solver cannot compare "
                     "costs: keep these parameters in float32"
                 )
-        return Space(entries, self._replicas, fused=self._options.get("fused") is not False)
+        return Space(entries, self._replicas, fused=True)
 
     def _objective(self, closure: Closure) -> Objective:
         maximize = self._options.get("maximize", False)

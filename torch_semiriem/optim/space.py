@@ -33,10 +33,11 @@ class Space:
         self.team = Team(self.params, replicas)
         self.eps = max(torch.finfo(param.dtype).eps for param in self.params)
         self.size = sum(param.numel() * (1 + param.is_complex()) for param in self.params)
-        self._factors = [
-            factor_of(entry.manifold, shards.local(entry.param) if fused else None)
-            for entry in entries
-        ]
+        self._factors = []
+        for entry in entries:
+            may_fuse = fused and entry.group.get("fused") is not False
+            like = shards.local(entry.param) if may_fuse else None
+            self._factors.append(factor_of(entry.manifold, like))
         # A small problem's time goes to Python, so the methods of every inner loop are bound once.
         self._inners = [factor.inner for factor in self._factors]
         self._projections = [factor.project for factor in self._factors]

@@ -11,6 +11,8 @@ class Vector(tuple[Tensor, ...]):
     """A point, tangent vector or Euclidean gradient: this process's part of each parameter."""
 
     __slots__ = ()
+    # Otherwise a NumPy number would take a vector for an array, and multiply it as one.
+    __array_ufunc__ = None
 
     def __add__(self, other: "Vector") -> "Vector":  # type: ignore[override]
         return Vector(map(torch.add, self, other))
