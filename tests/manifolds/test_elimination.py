@@ -5,10 +5,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.catalogue import both_dtypes
 from torch_semiriem.manifolds import elimination
 from torch_semiriem.manifolds.elimination import eliminate
-
-dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 
 
 @pytest.fixture(params=[True, False], ids=["fused", "torch"])
@@ -42,17 +41,17 @@ def assert_right(matrices, fused):
 
 # Within a panel, one whole panel, a part of the last, and rows that fill one to three lanes.
 @pytest.mark.parametrize("n", [1, 2, 7, 8, 9, 16, 32, 33, 70])
-@dtypes
+@both_dtypes
 def test_inverse_condition_and_determinant(n, dtype, fused):
     assert_right(well_conditioned(2, 3, n, dtype=dtype), fused)
 
 
-@dtypes
+@both_dtypes
 def test_one_matrix_of_any_strides(dtype, fused):
     assert_right(well_conditioned(12, dtype=dtype).repeat(1, 2)[:, :12].mT, fused)
 
 
-@dtypes
+@both_dtypes
 def test_badly_scaled_rows_lose_no_digits(dtype, fused):
     scales = torch.logspace(-8, 8, 10, dtype=dtype)[torch.randperm(10), None]
     assert_right(scales * well_conditioned(4, 10, dtype=dtype) * 100, fused)

@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests.catalogue import both_dtypes
 from tests.optim.problems import (
     PSEUDO_SPHERE,
     SOLVERS,
@@ -30,7 +31,6 @@ SPACES = [
     sr.Sphere(0, 20),
     sr.Sphere(5, 0),
 ]
-dtypes = pytest.mark.parametrize("dtype", [F32, F64], ids=str)
 
 
 class Unfused(sr.PseudoSphere):
@@ -55,7 +55,7 @@ def assert_agree(ours, reference):
     assert_close(ours, reference, rtol=0, atol=tolerance)
 
 
-@dtypes
+@both_dtypes
 @pytest.mark.parametrize("batch", [(), (2, 3)], ids=str)
 @pytest.mark.parametrize("space", SPACES, ids=repr)
 def test_agrees_with_the_public_methods(space, batch, dtype):
@@ -86,7 +86,7 @@ def test_far_out_a_step_has_its_length_and_keeps_its_speed(dtype, distance, erro
     assert_agree(fused.project(x, u), u)
 
 
-@dtypes
+@both_dtypes
 @pytest.mark.parametrize("share", [1e-20, 0.1])
 def test_a_huge_step_ends_at_the_edge(dtype, share):
     space = sr.Hyperbolic(40)

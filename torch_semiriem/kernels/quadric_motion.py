@@ -29,8 +29,6 @@ _COSH = tuple(1 / math.factorial(2 * k) for k in reversed(range(_TERMS)))
 _SINHC = tuple(1 / math.factorial(2 * k + 1) for k in reversed(range(_TERMS)))
 # Enough to bring the longest step within the series' range.
 _MOST_HALVINGS = 6
-# What a short sum may be off by, as in the torch path.
-_ROUNDINGS = 8
 
 Columns = tuple[int, int]
 
@@ -38,8 +36,9 @@ Columns = tuple[int, int]
 class Space(NamedTuple):
     """A quadric, and the limits of a dtype on it. Columns are given as start and stop.
 
-    `turns` says that the round block has several axes. `is_folded` comes last, for a kernel to
-    append as a constant, so that its branches cost nothing.
+    `turns` says that the round block has several axes, and `noise` is the relative error of a short
+    sum. `is_folded` comes last, for a kernel to append as a constant, so that its branches cost
+    nothing.
     """
 
     round: Columns
@@ -52,7 +51,7 @@ class Space(NamedTuple):
     gradient_limit: float
     squarable: float
     tiny: float
-    eps: float
+    noise: float
     is_folded: bool
 
 
@@ -127,7 +126,7 @@ def project(space: Space, x: Block, height: Lanes, u: Block) -> None:
         terms += larger(x[j] * u[j], 0.0)
     along_axis = dot(space, x, u, space.round)
     normal = dot(space, x, u, space.free) - along_axis * height
-    is_noise = larger(normal, 0.0) <= whole(space, terms) * (_ROUNDINGS * space.eps)
+    is_noise = larger(normal, 0.0) <= whole(space, terms) * space.noise
     share = where(is_noise, 0.0, normal) * (1 / (space.radius * space.radius))
     for j in range(*space.free):
         u[j] += x[j] * share
@@ -248,7 +247,7 @@ def follow(
     held = reach > edge * edge
     if bits(held):
         # A little inside, so that rounding does not have the point held again when it rests.
-        divide(x, where(held, sqrt(reach) / (edge * (1 - _ROUNDINGS * space.eps)), 1.0), space.free)
+        divide(x, where(held, sqrt(reach) / (edge * (1 - space.noise)), 1.0), space.free)
         for j in range(space.width):
             v[j] = where(held, 0.0, v[j])
         reach, outward = dot(space, x, x, space.free), where(held, 0.0, outward)

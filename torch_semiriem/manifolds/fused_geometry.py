@@ -29,7 +29,7 @@ class _FusedGeometry(SolverGeometry):
     def __init__(self, layout: Layout, x: Tensor) -> None:
         self._shape, self._dtype, self._bytes = x.shape, x.dtype, x.nbytes
         self._kernel = kernel = kernel_access.kernels("solver_geometry")
-        first, second = (layout.round_width, layout.free_width)[:: layout.sign]
+        first, second = layout.widths
         columns = list(map(kernel_access.kernels("folded").columns_for, (first, second)))
         setting = (
             fused_step.space_fields(layout, x.dtype, *columns),

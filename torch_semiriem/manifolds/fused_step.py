@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds import kernel_access
+from torch_semiriem.manifolds.functions import ROUNDINGS
 from torch_semiriem.manifolds.quadric_chart import Layout, edge, longest_step, squarable
 from torch_semiriem.manifolds.step_rule import Moments, StepRule, gradient_limit
 
@@ -140,10 +141,9 @@ def _table_of(matrix: Tensor, size: int, width: int) -> tuple[int, int, int, int
 @functools.lru_cache(maxsize=256)
 def _kernel_for(layout: Layout, dtype: torch.dtype) -> tuple[Any, Any, np.dtype, int]:
     """The kernel's module, the fields of its `Space`, and its entries' dtype and size."""
-    widths = (layout.round_width, layout.free_width)[:: layout.sign]
     return (
         kernel_access.kernels("step"),
-        space_fields(layout, dtype, *widths),
+        space_fields(layout, dtype, *layout.widths),
         _DTYPES[dtype],
         dtype.itemsize,
     )
@@ -164,7 +164,7 @@ def space_fields(layout: Layout, dtype: torch.dtype, first: int, second: int) ->
         gradient_limit(dtype),
         squarable(dtype),
         tiny=info.tiny,
-        eps=info.eps,
+        noise=ROUNDINGS * info.eps,
         is_folded=None,
     )
     return tuple(space[:-1])

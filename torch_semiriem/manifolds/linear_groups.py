@@ -12,7 +12,12 @@ from torch_semiriem.manifolds.base import membership_tolerance
 from torch_semiriem.manifolds.elimination import Elimination, eliminate
 from torch_semiriem.manifolds.functions import axis_signs
 from torch_semiriem.manifolds.integrate import integrate
-from torch_semiriem.manifolds.matrix_functions import divide, frobenius, identity_like
+from torch_semiriem.manifolds.matrix_functions import (
+    divide,
+    frobenius,
+    identity_like,
+    log_scale_limit,
+)
 from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric, condition_limit, drift_limit
 from torch_semiriem.manifolds.modes import is_readable, surely_at_most, without_autocast
 from torch_semiriem.manifolds.shortcuts import StepFrame
@@ -66,7 +71,7 @@ class _EliminatedFrame(AlgebraFrame):
         is_safe = (
             surely_at_most(frobenius(u), 1)
             and surely_at_most(factors.condition, condition_limit(dtype) / math.e**2)
-            and surely_at_most(factors.log_scale, math.log(torch.finfo(dtype).max) / 4)
+            and surely_at_most(factors.log_scale, log_scale_limit(dtype))
             and surely_at_most(error, membership_tolerance(dtype))
         )
         if not is_safe:

@@ -19,6 +19,11 @@ def frobenius(matrix: Tensor) -> Tensor:
     return torch.linalg.vector_norm(matrix.detach(), dim=(-2, -1), keepdim=True)
 
 
+def log_scale_limit(dtype: torch.dtype) -> float:
+    """The absolute logarithm up to which a norm's square is far from overflow and underflow."""
+    return math.log(torch.finfo(dtype).max) / 4
+
+
 def inverse(matrix: Tensor) -> Tensor:
     """The inverse, which is not finite for a singular matrix. It never raises."""
     return torch.linalg.inv_ex(matrix).inverse
@@ -72,16 +77,15 @@ def short_flow(start: Tensor, generator: Tensor) -> tuple[Tensor, Tensor] | None
     them will do. The result is None where that is unlikely, or the host cannot see it for free.
     """
     longest, n = known_maximum(frobenius(generator)), start.shape[-1]
-    info = torch.finfo(generator.dtype)
     # Two products round about this much, and translating the velocity there and back takes two.
-    tolerance = 2 * n**0.5 * info.eps
+    tolerance = 2 * n**0.5 * torch.finfo(generator.dtype).eps
     # Each power of a typical matrix is about √n times smaller than its norm promises.
     if longest is None or not 0 < longest <= min(1, (2 * tolerance * n) ** (1 / 3)):
         return None
     term = start @ generator
     first, change, velocity = frobenius(term), term, term
     # Terms are compared by their norms, which must not underflow or overflow.
-    if not surely_at_most(first.log().abs_(), math.log(info.max) / 4):
+    if not surely_at_most(first.log().abs_(), log_scale_limit(first.dtype)):
         return None
     for power in itertools.count(2):
         term = term @ generator

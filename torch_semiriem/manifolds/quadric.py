@@ -44,7 +44,8 @@ class Quadric(SpaceForm):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        # The kernels must not keep a radius that the methods no longer use.
+        # The kernels must not keep a radius that the methods no longer use. Building the layout
+        # at each use would slow a small step.
         if name == "radius" and hasattr(self, "_layout"):
             self._layout = self._layout._replace(radius=value)
 

@@ -36,6 +36,11 @@ class Layout(NamedTuple):
     sign: int
     radius: float
 
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """Those of the two blocks, in their order in a row."""
+        return (self.round_width, self.free_width)[:: self.sign]
+
 
 class Point(NamedTuple):
     """`axis` is t/|t|, `free` is s and `height` is R = √(r² + |s|²)."""

@@ -66,12 +66,16 @@ def require_finite(entries: list[Entry]) -> None:
         )
 
 
+def is_finite(values: Tensor) -> bool:
+    # A sum is the quickest test. It can overflow, so only a second look convicts.
+    return math.isfinite(abs(values.sum().item())) or bool(values.isfinite().all())
+
+
 def complaint(entry: Entry, grad: Tensor) -> str | None:
     """Where this process's part of a gradient holds NaN or inf; None if it does not."""
     # torch documents `_values` and `_indices` as the way to read an uncoalesced tensor.
     values = grad._values() if grad.is_sparse else grad
-    # A sum is the quickest test. It can overflow, so only a second look convicts.
-    if values.is_meta or math.isfinite(abs(values.sum().item())) or values.isfinite().all():
+    if values.is_meta or is_finite(values):
         return None
     place = ""
     if entry.param.dim() > entry.manifold.ndim:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_semiriem.optim import shards
+from torch_semiriem.optim import gradients, shards
 from torch_semiriem.optim.base import Entry
 from torch_semiriem.optim.factor import dot
 from torch_semiriem.optim.factors import factor_of
@@ -97,7 +97,7 @@ class Space:
         return lambda v: Vector(map(call, frames, v))
 
     def is_finite(self, vector: Vector) -> bool:
-        return not self.team.largest(float(not all(map(_is_finite, vector))))
+        return not self.team.largest(float(not all(map(gradients.is_finite, vector))))
 
     def at_edge(self, x: Vector) -> bool:
         return bool(self.team.largest(float(any(f.at_edge(at) for f, at in self._zip(x)))))
@@ -120,11 +120,6 @@ class Space:
 
     def _zip(self, *vectors: Vector) -> Iterator[Any]:
         return zip(self._factors, *vectors, strict=True)
-
-
-def _is_finite(tensor: Tensor) -> bool:
-    # A sum is the quickest test. It can overflow, so only a second look convicts.
-    return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
 
 
 def _largest_entry(tensor: Tensor) -> float:
