@@ -93,7 +93,9 @@ def test_a_foreign_state_is_refused_and_nothing_changes(name):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("*/*.pt")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+    "path",
+    sorted(FIXTURES.glob("version-*/*.pt")),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_a_stored_checkpoint_loads_whole_and_goes_on_descending(path):
     saved = torch.load(path, weights_only=True)
