@@ -10,7 +10,7 @@ import geoopt
 import torch
 
 import torch_semiriem as sr
-from torch_semiriem.optim.checkpoint import FORMAT_VERSION
+from torch_semiriem.optim._core.checkpoint import FORMAT_VERSION
 
 FIXTURES = pathlib.Path(__file__).parent / "fixtures"
 STEPS = 3

@@ -10,10 +10,11 @@ with _warnings.catch_warnings():
     _warnings.filterwarnings("ignore", message=r".*torch\.jit\.script")
     from geoopt import ManifoldParameter
 
+from torch_semiriem import _compat as _compat
 from torch_semiriem import linalg, nn, plot
+from torch_semiriem._geometry.base import SemiRiemannianManifold
 from torch_semiriem.checks.derivatives import check_gradient, check_hessian
 from torch_semiriem.checks.manifold import check_manifold
-from torch_semiriem.manifolds.base import SemiRiemannianManifold
 from torch_semiriem.manifolds.form_groups import IndefiniteOrthogonal, Orthogonal, Symplectic
 from torch_semiriem.manifolds.hessian_metric import HessianMetric
 from torch_semiriem.manifolds.hyperplane import Hyperplane
@@ -33,6 +34,8 @@ from torch_semiriem.optim.newton import SemiRiemNewton
 from torch_semiriem.optim.sgd import SemiRiemSGD
 from torch_semiriem.optim.status import Status
 from torch_semiriem.optim.trust_region import SemiRiemTrustRegion
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AntiDeSitter",

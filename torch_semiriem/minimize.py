@@ -12,12 +12,12 @@ import geoopt
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.optim import variables
+from torch_semiriem.optim._core import parameters
+from torch_semiriem.optim._solving.solver import Solver
 from torch_semiriem.optim.cg import SemiRiemCG
 from torch_semiriem.optim.lbfgs import SemiRiemLBFGS
 from torch_semiriem.optim.newton import SemiRiemNewton
 from torch_semiriem.optim.sgd import SemiRiemSGD
-from torch_semiriem.optim.solver import Solver
 from torch_semiriem.optim.status import Status
 from torch_semiriem.optim.trust_region import SemiRiemTrustRegion
 
@@ -106,7 +106,7 @@ def minimize(
     if unknown := options.keys() - _options_of(method):
         known = ", ".join(sorted({*_options_of(method), "callback", "max_iter", "progress"}))
         raise TypeError(f"method={method!r} has no option {min(unknown)!r}; it has {known}")
-    params, groups = variables.from_points(x0, manifold, "x0")
+    params, groups = parameters.from_points(x0, manifold, "x0")
     solver = _SOLVERS[method](groups, tol=tol, **options)
     history: dict[str, list[float]] = {"fun": [], "grad_norm": []}
     reported = -_SECONDS_BETWEEN_REPORTS

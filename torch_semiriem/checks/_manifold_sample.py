@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.base import SemiRiemannianManifold
+from torch_semiriem._geometry.base import SemiRiemannianManifold
 
 Curve = Callable[[float], Tensor]
 # A test step, as a share of the point's size: curvature shows, yet the step stays local.

@@ -10,12 +10,11 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_semiriem.optim import geometry, variables
-from torch_semiriem.optim.base import check_entry, group_entries
-from torch_semiriem.optim.objective import Evaluation, Objective
-from torch_semiriem.optim.space import Space
-from torch_semiriem.optim.team import Replicas
-from torch_semiriem.optim.vector import Vector
+from torch_semiriem.optim._core import parameters
+from torch_semiriem.optim._core.base import check_entry, group_entries
+from torch_semiriem.optim._core.distributed import Replicas
+from torch_semiriem.optim._solving.objective import Evaluation, Objective
+from torch_semiriem.optim._solving.product_space import Space, Vector
 
 Points: TypeAlias = Tensor | Sequence[Tensor]
 Manifolds: TypeAlias = geoopt.Manifold | Sequence[geoopt.Manifold | None] | None
@@ -93,7 +92,7 @@ def check_hessian(
 def _check(
     fn: Callable[..., Tensor], x: Points, manifold: Manifolds, generator: Any, order: int
 ) -> TaylorCheck:
-    params, groups = variables.from_points(x, manifold, "x")
+    params, groups = parameters.from_points(x, manifold, "x")
     space = _space(groups)
     objective = Objective(space, lambda: fn(*params), second_order=order == 2)
     with torch.no_grad():
@@ -141,7 +140,7 @@ def _space(groups: list[dict[str, Any]]) -> Space:
     for index, group in enumerate(groups):
         (entry,) = group_entries(group, index)
         check_entry(entry)
-        geometry.require_on_manifold(entry.manifold, entry.param.detach(), entry.name)
+        parameters.require_on_manifold(entry.manifold, entry.param.detach(), entry.name)
         entries.append(entry)
     return Space(entries, Replicas(), fused=False)
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
+from torch_semiriem._geometry.base import SemiRiemannianManifold
 from torch_semiriem.checks._manifold_laws import LAWS
 from torch_semiriem.checks._manifold_sample import Sample, Violation
-from torch_semiriem.manifolds.base import SemiRiemannianManifold
 
 _POINTS = 3
 # Far enough from the origin to be generic, and near enough for float32 to resolve differences.

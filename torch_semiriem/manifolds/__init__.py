@@ -1,1 +1,1 @@
-"""Geometry, one family a file. The public classes are exported by `torch_semiriem`."""
+"""The spaces, one family a file. What they share is in `_geometry`."""

@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds.algebra_frame import AlgebraFrame
-from torch_semiriem.manifolds.base import membership_tolerance
-from torch_semiriem.manifolds.matrix_functions import frobenius
-from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric, condition_limit, drift_limit
-from torch_semiriem.manifolds.modes import is_readable, surely_at_most, without_autocast
-from torch_semiriem.manifolds.shortcuts import StepFrame
+from torch_semiriem._geometry.fast_paths import StepFrame
+from torch_semiriem._geometry.matrix.group import (
+    AlgebraFrame,
+    MatrixGroup,
+    Metric,
+    condition_limit,
+    drift_limit,
+)
+from torch_semiriem._numerics.elementary import membership_tolerance
+from torch_semiriem._numerics.matrices import frobenius
+from torch_semiriem._numerics.torch_modes import is_readable, surely_at_most, without_autocast
 
 
 class FormGroup(MatrixGroup):
@@ -73,8 +78,8 @@ class FormGroup(MatrixGroup):
         # The inverse has the same entries, so the longest column measures the condition number.
         return (x * x).sum(-2).amax(-1).clamp_min(1)
 
-    def _step_frame(self, x: Tensor, *, fused: bool) -> StepFrame:
-        return _InspectingFrame(self, x) if is_readable(x) else super()._step_frame(x, fused=fused)
+    def _step_frame(self, x: Tensor) -> StepFrame:
+        return _InspectingFrame(self, x) if is_readable(x) else super()._step_frame(x)
 
     def _repair(self, x: Tensor) -> Tensor:
         return x.add(x @ self._residual(x), alpha=-0.5)

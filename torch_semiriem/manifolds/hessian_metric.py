@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_semiriem._numerics.point_function import PointFunction, differentiating
 from torch_semiriem.manifolds.metric_field import MetricField
-from torch_semiriem.manifolds.point_function import PointFunction, differentiating
 
 
 class HessianMetric(MetricField):

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.functions import dot
-from torch_semiriem.manifolds.level_set import WEIGHT_FLOOR, LevelSet, Tilt
+from torch_semiriem._geometry.implicit.level_set import WEIGHT_FLOOR, LevelSet, Tilt
+from torch_semiriem._numerics.elementary import dot
 
 # A longer normal appears in the repr as a digest.
 _LONGEST_SHOWN = 8

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.base import membership_tolerance
-from torch_semiriem.manifolds.functions import dot
-from torch_semiriem.manifolds.level_set import LevelSet, across, excess, rounding_scale
-from torch_semiriem.manifolds.point_function import PointFunction, differentiating
-from torch_semiriem.manifolds.root_finding import Probe, find_root
+from torch_semiriem._geometry.implicit.level_set import LevelSet, across, excess, rounding_scale
+from torch_semiriem._numerics.elementary import dot, membership_tolerance
+from torch_semiriem._numerics.point_function import PointFunction, differentiating
+from torch_semiriem._numerics.root_finding import Probe, find_root
 
 # From afar a Newton step divides a constraint by about e, so this spans float64's whole range.
 _PROJECTION_TRIALS = 800

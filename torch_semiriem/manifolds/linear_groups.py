@@ -7,20 +7,24 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds.algebra_frame import AlgebraFrame
-from torch_semiriem.manifolds.base import membership_tolerance
-from torch_semiriem.manifolds.elimination import Elimination, eliminate
-from torch_semiriem.manifolds.functions import axis_signs
-from torch_semiriem.manifolds.integrate import integrate
-from torch_semiriem.manifolds.matrix_functions import (
+from torch_semiriem._geometry.fast_paths import StepFrame
+from torch_semiriem._geometry.matrix.group import (
+    AlgebraFrame,
+    MatrixGroup,
+    Metric,
+    condition_limit,
+    drift_limit,
+)
+from torch_semiriem._numerics.elementary import axis_signs, membership_tolerance
+from torch_semiriem._numerics.elimination import Elimination, eliminate
+from torch_semiriem._numerics.matrices import (
     divide,
     frobenius,
     identity_like,
     log_scale_limit,
 )
-from torch_semiriem.manifolds.matrix_group import MatrixGroup, Metric, condition_limit, drift_limit
-from torch_semiriem.manifolds.modes import is_readable, surely_at_most, without_autocast
-from torch_semiriem.manifolds.shortcuts import StepFrame
+from torch_semiriem._numerics.ode import integrate
+from torch_semiriem._numerics.torch_modes import is_readable, surely_at_most, without_autocast
 
 
 class LinearGroup(MatrixGroup):
@@ -44,10 +48,10 @@ class LinearGroup(MatrixGroup):
         factors = eliminate(x)
         return self._drift(factors)[0], factors.condition
 
-    def _step_frame(self, x: Tensor, *, fused: bool) -> StepFrame:
+    def _step_frame(self, x: Tensor) -> StepFrame:
         if not is_readable(x):
-            return super()._step_frame(x, fused=fused)
-        return _EliminatedFrame(self, x, eliminate(x, fused=fused))
+            return super()._step_frame(x)
+        return _EliminatedFrame(self, x, eliminate(x))
 
 
 class _EliminatedFrame(AlgebraFrame):

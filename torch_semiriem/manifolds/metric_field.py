@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds.integrated import IntegratedManifold
-from torch_semiriem.manifolds.point_function import PointFunction, differentiating
+from torch_semiriem._geometry.implicit.geodesic_ode import IntegratedManifold
+from torch_semiriem._numerics.point_function import PointFunction, differentiating
 
 # What an eigenvalue may be off by, in units of eps times the largest one.
 _ROUNDINGS = 16

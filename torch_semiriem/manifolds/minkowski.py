@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds.functions import axis_signs, cusp_root, smoothed_root
-from torch_semiriem.manifolds.pairwise import squared_distances
-from torch_semiriem.manifolds.space_form import Measure, SpaceForm
+from torch_semiriem._geometry.space_form import Measure, SpaceForm
+from torch_semiriem._numerics.elementary import axis_signs, cusp_root, smoothed_root
+from torch_semiriem._numerics.pairwise import squared_distances
 
 
 class Minkowski(SpaceForm):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds.matrix_functions import exponential, frobenius, identity_like
-from torch_semiriem.manifolds.matrix_space import MatrixSpace, metric_signature
-from torch_semiriem.manifolds.modes import surely_none, without_autocast
+from torch_semiriem._geometry.matrix.space import MatrixSpace, metric_signature
+from torch_semiriem._numerics.matrices import exponential, frobenius, identity_like
+from torch_semiriem._numerics.torch_modes import surely_none, without_autocast
 
 # Cholesky's factorisation errs by about n roundings of the diagonal, so a matrix that it accepts
 # with twice that taken away is certainly positive definite.

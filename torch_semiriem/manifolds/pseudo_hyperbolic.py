@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds.functions import dot
-from torch_semiriem.manifolds.quadric import Quadric
-from torch_semiriem.manifolds.space_form import no_causal_order
+from torch_semiriem._geometry.quadric.quadric import Quadric
+from torch_semiriem._geometry.space_form import no_causal_order
+from torch_semiriem._numerics.elementary import dot
 
 
 class PseudoHyperbolic(Quadric):

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds.functions import cusp_root, dot
-from torch_semiriem.manifolds.quadric import Quadric
+from torch_semiriem._geometry.quadric.quadric import Quadric
+from torch_semiriem._numerics.elementary import cusp_root, dot
 
 
 class PseudoSphere(Quadric):

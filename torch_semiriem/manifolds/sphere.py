@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from torch_semiriem.manifolds import fused_geometry
-from torch_semiriem.manifolds.functions import ROUNDINGS, dot, unit_or_first_axis
-from torch_semiriem.manifolds.level_set import LevelSet, across
-from torch_semiriem.manifolds.quadric_chart import Layout
-from torch_semiriem.manifolds.shortcuts import SolverGeometry
+from torch_semiriem._geometry.adapter import Adapter
+from torch_semiriem._geometry.fast_paths import Job
+from torch_semiriem._geometry.implicit.level_set import LevelSet, across
+from torch_semiriem._geometry.quadric import fused_adapter
+from torch_semiriem._geometry.quadric.chart import Layout
+from torch_semiriem._numerics.elementary import ROUNDINGS, dot, unit_or_first_axis
 
 
 class Sphere(LevelSet):
@@ -60,10 +61,12 @@ class Sphere(LevelSet):
     def _flow(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         return self._circle(x, u, *vectors) if self._definite else super()._flow(x, u, *vectors)
 
-    def _solver_geometry(self, x: Tensor) -> SolverGeometry | None:
+    def _has_kernel(self, job: Job, x: Tensor) -> bool:
+        return job == "solve" and self._definite and fused_adapter.pays(x)
+
+    def _fused_adapter(self, x: Tensor) -> Adapter:
         # With axes of one sign, this is the quadric that has a round block alone.
-        layout = Layout(self.p + self.q, 0, 1, 1.0)
-        return fused_geometry.for_points(layout, x) if self._definite else None
+        return fused_adapter.FusedAdapter(self, Layout(self.p + self.q, 0, 1, 1.0), x)
 
     def _normal(self, x: Tensor) -> Tensor:
         return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)

@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds.step_rule import Scalar, StepRule
-from torch_semiriem.optim.base import Group
-from torch_semiriem.optim.first_order import FirstOrderOptimizer, decayed
+from torch_semiriem._kernels.step_rule import Scalar, StepRule
+from torch_semiriem.optim._core.base import Group
+from torch_semiriem.optim._stepping.first_order import FirstOrderOptimizer, decayed
 
 
 class SemiRiemAdam(FirstOrderOptimizer):

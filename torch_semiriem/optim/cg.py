@@ -8,12 +8,12 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from torch_semiriem import _arguments
-from torch_semiriem.optim import descent
-from torch_semiriem.optim.base import Group
-from torch_semiriem.optim.line_search import SEARCHES, Line, search
-from torch_semiriem.optim.objective import Evaluation, Objective
-from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.vector import Vector
+from torch_semiriem.optim._core.base import Group
+from torch_semiriem.optim._solving import directions
+from torch_semiriem.optim._solving.line_search import SEARCHES, Line, search
+from torch_semiriem.optim._solving.objective import Evaluation, Objective
+from torch_semiriem.optim._solving.product_space import Vector
+from torch_semiriem.optim._solving.solver import Memory, Outcome, Solver
 
 # Conjugacy needs nearly exact searches; Fletcher-Reeves descends only below 1/2.
 _FLATNESS = 0.1
@@ -96,13 +96,13 @@ class SemiRiemCG(Solver):
         tol: float | None = None,
     ) -> None:
         defaults = {"beta": beta, "line_search": line_search, "tol": tol}
-        super().__init__(params, defaults | descent.frame_options(frame, generator))
+        super().__init__(params, defaults | directions.frame_options(frame, generator))
 
     def _check_options(self, group: Group) -> None:
         super()._check_options(group)
         _arguments.choice("beta", group["beta"], _BETA_RULES)
         _arguments.choice("line_search", group["line_search"], SEARCHES)
-        descent.check_frame_options(group)
+        directions.check_frame_options(group)
 
     def _vector_names(self, group: Group) -> Sequence[str]:
         return "last_direction", "last_gradient"
@@ -111,7 +111,7 @@ class SemiRiemCG(Solver):
         self, objective: Objective, start: Evaluation, memory: Memory, iteration: int
     ) -> Outcome:
         space, x, gradient = objective.space, start.x, start.gradient
-        frame = descent.frame_at(space, x, self._options, iteration)
+        frame = directions.frame_at(space, x, self._options, iteration)
         ascent = frame(gradient)
         steepest = start.grad_norm**2 if ascent is gradient else space.dot(start.egrad, ascent)
         line = None
@@ -130,7 +130,7 @@ class SemiRiemCG(Solver):
         t = memory.reach
         if not abs(t - memory.reach_before) < _STEADY * t:
             # Any other guess is seldom close enough to the minimum to be worth a gradient.
-            t = line.refined(descent.first_step(space, start, line, memory))
+            t = line.refined(directions.first_step(space, start, line, memory))
         found = search(line, t, self._options["line_search"], _FLATNESS)
         if found is None or found.end is None:
             return None

@@ -6,13 +6,12 @@ from typing import Literal
 from torch.optim.optimizer import ParamsT
 
 from torch_semiriem import _arguments
-from torch_semiriem.optim import descent
-from torch_semiriem.optim.base import Group
-from torch_semiriem.optim.line_search import SEARCHES, Line, search
-from torch_semiriem.optim.objective import Evaluation, Objective
-from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.space import Space
-from torch_semiriem.optim.vector import Vector
+from torch_semiriem.optim._core.base import Group
+from torch_semiriem.optim._solving import directions
+from torch_semiriem.optim._solving.line_search import SEARCHES, Line, search
+from torch_semiriem.optim._solving.objective import Evaluation, Objective
+from torch_semiriem.optim._solving.product_space import Space, Vector
+from torch_semiriem.optim._solving.solver import Memory, Outcome, Solver
 
 # A loose search accepts the quasi-Newton step itself almost always.
 _FLATNESS = 0.9
@@ -58,7 +57,7 @@ class SemiRiemLBFGS(Solver):
         direction = _quasi_newton_direction(space, start, memory.vectors)
         if direction is None:
             line = Line(objective, start, -start.gradient, passengers[:1])
-            t = descent.first_step(space, start, line, memory)
+            t = directions.first_step(space, start, line, memory)
         else:
             line, t = Line(objective, start, direction, passengers), 1.0
         found = search(line, t, self._options["line_search"], _FLATNESS)

@@ -6,11 +6,11 @@ from typing import Literal
 from torch.optim.optimizer import ParamsT
 
 from torch_semiriem import _arguments
-from torch_semiriem.optim.base import Group
-from torch_semiriem.optim.line_search import SEARCHES, Line, search
-from torch_semiriem.optim.objective import Evaluation, Objective
-from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.truncated_cg import check_max_inner, minimize_model
+from torch_semiriem.optim._core.base import Group
+from torch_semiriem.optim._solving.line_search import SEARCHES, Line, search
+from torch_semiriem.optim._solving.objective import Evaluation, Objective
+from torch_semiriem.optim._solving.solver import Memory, Outcome, Solver
+from torch_semiriem.optim._solving.truncated_cg import check_max_inner, minimize_model
 
 # Near a minimum this accepts the Newton step itself, which keeps the rate quadratic.
 _FLATNESS = 0.9

@@ -10,15 +10,16 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_semiriem import _arguments
-from torch_semiriem.manifolds.step_rule import Scalar, StepRule
-from torch_semiriem.optim import descent, geometry
-from torch_semiriem.optim.base import Entry, Group
-from torch_semiriem.optim.factors import factor_of
-from torch_semiriem.optim.first_order import FirstOrderOptimizer
-from torch_semiriem.optim.line_search import SEARCHES, Line, search
-from torch_semiriem.optim.objective import Closure, Evaluation, Objective
-from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.step_frames import Gradient
+from torch_semiriem._kernels.step_rule import Scalar, StepRule
+from torch_semiriem.optim._core import parameters
+from torch_semiriem.optim._core.base import Entry, Group
+from torch_semiriem.optim._solving import directions
+from torch_semiriem.optim._solving.adapters import adapter_for
+from torch_semiriem.optim._solving.line_search import SEARCHES, Line, search
+from torch_semiriem.optim._solving.objective import Closure, Evaluation, Objective
+from torch_semiriem.optim._solving.solver import Memory, Outcome, Solver
+from torch_semiriem.optim._stepping.first_order import FirstOrderOptimizer
+from torch_semiriem.optim._stepping.torch_step import Gradient
 
 # Steepest descent gains nothing from exact searches, which make it zigzag.
 _FLATNESS = 0.9
@@ -88,7 +89,7 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
             "line_search": line_search,
             "tol": tol,
         }
-        super().__init__(params, defaults | descent.frame_options(frame, generator))
+        super().__init__(params, defaults | directions.frame_options(frame, generator))
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step.
@@ -118,7 +119,7 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
                 "nesterov needs a positive momentum and no dampening, "
                 f"got momentum={momentum}, dampening={dampening}"
             )
-        descent.check_frame_options(group)
+        directions.check_frame_options(group)
         _arguments.choice("line_search", group["line_search"], (None, *SEARCHES))
         if group["line_search"] is None:
             if group["tol"] is not None:
@@ -143,9 +144,9 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
     def _iterate(
         self, objective: Objective, start: Evaluation, memory: Memory, iteration: int
     ) -> Outcome:
-        frame = descent.frame_at(objective.space, start.x, self._options, iteration)
+        frame = directions.frame_at(objective.space, start.x, self._options, iteration)
         line = Line(objective, start, -frame(start.gradient))
-        t = descent.first_step(objective.space, start, line, memory)
+        t = directions.first_step(objective.space, start, line, memory)
         found = search(line, t, self._options["line_search"], _FLATNESS)
         if found is None or found.end is None:
             return None
@@ -160,9 +161,11 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
         self, entry: Entry, manifold: geoopt.Manifold, x: Tensor, egrad: Tensor
     ) -> Tensor:
         count = int(self.state[entry.param]["step"])
-        generator = descent.frame_generator(entry.group, entry.group_index, entry.position, count)
-        frame = factor_of(manifold).random_frame(x, generator)
-        return frame(geometry.gradient(manifold, x, egrad))
+        generator = directions.frame_generator(
+            entry.group, entry.group_index, entry.position, count
+        )
+        frame = adapter_for(manifold, x, fused=False).random_frame(x, generator)
+        return frame(parameters.gradient(manifold, x, egrad))
 
     def _moment_names(self, group: Group) -> tuple[str | None, str | None, str | None]:
         return "momentum_buffer" if group["momentum"] else None, None, None

@@ -3,11 +3,11 @@
 from torch.optim.optimizer import ParamsT
 
 from torch_semiriem import _arguments
-from torch_semiriem.optim.base import Group
-from torch_semiriem.optim.line_search import MOST_TRIALS, Line
-from torch_semiriem.optim.objective import Evaluation, Objective
-from torch_semiriem.optim.solver import Memory, Outcome, Solver
-from torch_semiriem.optim.truncated_cg import check_max_inner, minimize_model
+from torch_semiriem.optim._core.base import Group
+from torch_semiriem.optim._solving.line_search import MOST_TRIALS, Line
+from torch_semiriem.optim._solving.objective import Evaluation, Objective
+from torch_semiriem.optim._solving.solver import Memory, Outcome, Solver
+from torch_semiriem.optim._solving.truncated_cg import check_max_inner, minimize_model
 
 # Shares of the promised decrease: a step is taken above the first, the region shrinks below the
 # second, and it grows above the third if the step reached its boundary.

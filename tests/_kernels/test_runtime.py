@@ -1,0 +1,192 @@
+"""The kernels' disk cache and threads, under the conditions that users' machines bring."""
+
+import importlib.util
+import os
+import pathlib
+import shutil
+import subprocess
+import sys
+import threading
+
+import numba
+import numpy as np
+import pytest
+import torch
+from numba.core import event
+
+import torch_semiriem as sr
+from torch_semiriem._kernels import access, runtime
+
+SOURCE = "def double(values):\n    return 2 * values[0]\n"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A folder with a small kernel's source, which numba caches in its `__pycache__`."""
+    (tmp_path / "small.py").write_text(SOURCE)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user"))
+    monkeypatch.setenv("HOME", str(tmp_path / "user"))
+    return tmp_path
+
+
+def compiles(folder, dtype=np.float64, jit=runtime.jit):
+    """Use the kernel as a new process would, and say whether it had to be compiled."""
+    spec = importlib.util.spec_from_file_location("small", folder / "small.py")
+    module = importlib.util.module_from_spec(spec)
+    with pytest.MonkeyPatch.context() as patch, event.install_recorder("numba:compile") as record:
+        patch.setitem(sys.modules, "small", module)
+        spec.loader.exec_module(module)
+        assert jit(module.double)(np.array([1.5], dtype)) == 3
+    return bool(record.buffer)
+
+
+def test_each_dtype_is_compiled_once(folder):
+    assert [compiles(folder, dtype) for dtype in "fdfd"] == [True, True, False, False]
+    assert len(list(folder.rglob("*.nbi"))) == 2
+
+
+def test_an_edit_to_any_kernel_file_compiles_again(folder, monkeypatch):
+    package = folder / "copied_kernels"
+    shutil.copytree(
+        pathlib.Path(runtime.__file__).parent, package, ignore=lambda *_: ["__pycache__"]
+    )
+    (package / "nested").mkdir()
+    (package / "nested" / "helper.py").touch()
+    monkeypatch.syspath_prepend(folder)
+
+    def compiles_in_the_copy():
+        copy = importlib.reload(importlib.import_module("copied_kernels.runtime"))
+        return compiles(folder, jit=copy.jit)
+
+    assert [compiles_in_the_copy(), compiles_in_the_copy()] == [True, False]
+    for file in package / "simd.py", package / "nested" / "helper.py":
+        file.write_bytes(file.read_bytes() + b"# An edit.\n")
+        assert compiles_in_the_copy(), file
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_damaged_cache_file_is_replaced(folder, ending):
+    compiles(folder)
+    (file,) = folder.rglob(f"*.{ending}")
+    file.write_bytes(file.read_bytes()[:40])
+    assert [compiles(folder), compiles(folder)] == [True, False]
+
+
+def test_without_a_writable_folder_every_process_compiles(folder):
+    # Files in the folders' places stop root too, whom permissions do not.
+    for name in "__pycache__", "user":
+        (folder / name).touch()
+    assert [compiles(folder), compiles(folder)] == [True, True]
+
+
+def test_a_full_disk_does_no_harm(folder, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", full)
+    assert [compiles(folder), compiles(folder)] == [True, True]
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+def threads_at_work(parties):
+    """The threads that `run_rows` uses, when each waits until `parties` of them have come."""
+    seen, covered, barrier = set(), [], threading.Barrier(parties, timeout=30)
+
+    def kernel(start, stop):
+        if threading.get_ident() not in seen:
+            seen.add(threading.get_ident())
+            barrier.wait()
+        covered.extend(range(start, stop))
+
+    runtime.run_rows(kernel, 101, grain=10)
+    assert sorted(covered) == list(range(101))
+    return seen
+
+
+def test_one_torch_thread_keeps_the_work_in_the_caller():
+    assert threads_at_work(1) == {threading.get_ident()}
+
+
+def test_two_torch_threads_share_the_work(two_threads):
+    assert len(threads_at_work(2)) == 2
+
+
+def test_an_error_in_another_thread_reaches_the_caller(two_threads):
+    caller, failed = threading.get_ident(), threading.Event()
+
+    def kernel(start, stop):
+        if threading.get_ident() != caller:
+            failed.set()
+            raise MemoryError
+        failed.wait(30)
+
+    with pytest.raises(MemoryError):
+        runtime.run_rows(kernel, 100, grain=10)
+
+
+def stepped(rows):
+    space, generator = sr.Hyperbolic(4), torch.Generator().manual_seed(0)
+    x = sr.ManifoldParameter(space.random(rows, 5, generator=generator))
+    x.grad = torch.randn(rows, 5, generator=generator)
+    sr.SemiRiemAdam([x], lr=0.1, fused=True).step()
+    return x.detach().as_subclass(torch.Tensor)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+def test_a_forked_worker_steps_and_starts_threads_of_its_own(two_threads):
+    def in_worker(_):
+        result = stepped(60_000)
+        torch.set_num_threads(2)
+        return result, len(threads_at_work(2))
+
+    expected = stepped(60_000)
+    loader = torch.utils.data.DataLoader(
+        [0], num_workers=1, collate_fn=in_worker, multiprocessing_context="fork", timeout=60
+    )
+    ((result, threads),) = loader
+    assert torch.equal(result, expected)
+    assert threads == 2
+    assert torch.equal(stepped(60_000), expected)
+
+
+def test_a_numba_that_cannot_be_imported_leaves_the_torch_path(monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    monkeypatch.setattr(access, "is_enabled", access.is_enabled.__wrapped__)
+    x = sr.ManifoldParameter(sr.Hyperbolic(2).origin())
+    x.grad = torch.tensor([0.0, -1.0, 0.0])
+    with pytest.warns(UserWarning, match="fused step is off.*numba"):
+        sr.SemiRiemSGD([x], lr=0.5).step()
+    assert x[1].item() == pytest.approx(np.sinh(0.5))
+
+
+def test_a_kernel_that_cannot_be_imported_is_an_error(monkeypatch):
+    monkeypatch.setitem(sys.modules, runtime.__name__, None)
+    monkeypatch.setattr(access, "kernels", access.kernels.__wrapped__)
+    with pytest.raises(ImportError):
+        access.is_enabled.__wrapped__()
+
+
+def test_numba_is_imported_on_first_use_and_may_be_switched_off():
+    script = """
+import sys, torch, torch_semiriem as sr
+x = sr.ManifoldParameter(sr.Hyperbolic(2).origin())
+optimizer, x.grad = sr.SemiRiemSGD([x], lr=0.5), torch.tensor([0.0, -1.0, 0.0])
+table = sr.ManifoldParameter(sr.Hyperbolic(2).random(10_000, 3))
+table.grad = torch.ones(10_000, 3)
+sr.SemiRiemAdam([table], fused=False).step()
+sr.SemiRiemSGD([table], fused=False, line_search="armijo").step(lambda: table.square().sum())
+assert "numba" not in sys.modules
+optimizer.step()
+print(x[1].item())
+"""
+    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
+    output = subprocess.check_output([sys.executable, "-c", script], env=environment, timeout=120)
+    assert float(output) == pytest.approx(np.sinh(0.5))

@@ -1,0 +1,1 @@
+"""What the public spaces share. It imports `_numerics` and `_kernels`, and no optimizer."""

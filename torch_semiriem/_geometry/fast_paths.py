@@ -1,0 +1,68 @@
+"""Quicker ways to what the public methods give, which a manifold may offer an optimizer."""
+
+import abc
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torch_semiriem._kernels import access
+from torch_semiriem._kernels.step_rule import Scalar
+
+Job = Literal["step", "solve", "measure"]
+
+
+def is_ours(kind: type) -> bool:
+    """Whether this package defines the class, and not a user."""
+    return kind.__module__.partition(".")[0] == __name__.partition(".")[0]
+
+
+def has_fast_paths(manifold: Any) -> bool:
+    """False for a user's subclass with geometry of its own, which a fast path would pass over."""
+    return getattr(manifold, "_has_fast_paths", False)
+
+
+def may_fuse(manifold: Any, job: Job, x: Tensor, fused: bool | None = None) -> bool:
+    """Whether a kernel may do `job` for the points `x`. Only this decides so.
+
+    `fused` is the user's option. The last test imports numba, so all others come before it.
+    """
+    return (
+        fused is not False
+        and has_fast_paths(manifold)
+        and not torch.compiler.is_compiling()
+        and manifold._has_kernel(job, x)
+        and access.is_in_memory(x)
+        and access.is_enabled()
+    )
+
+
+class StepFrame(abc.ABC):
+    """Coordinates of the tangent spaces at some points, in which SGD and Adam take one step.
+
+    `u` and `v` are given in these coordinates, except to `coordinates`.
+    """
+
+    @abc.abstractmethod
+    def gradient(self, egrad: Tensor) -> Tensor:
+        """The coordinates of `egrad2rgrad`."""
+
+    @abc.abstractmethod
+    def coordinates(self, u: Tensor) -> Tensor:
+        """Those of an ambient vector that is tangent."""
+
+    @abc.abstractmethod
+    def square(self, u: Tensor) -> Tensor:
+        """`inner`, with the dimensions kept."""
+
+    def component_square(self, u: Tensor) -> Tensor:
+        """`component_inner`."""
+        return self.square(u)
+
+    @abc.abstractmethod
+    def retr(self, u: Tensor) -> Tensor:
+        """Where the step ends."""
+
+    @abc.abstractmethod
+    def retr_transp(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
+        """Where the step ends, and `v` as an ambient vector there. If given, `share v` is `u`."""

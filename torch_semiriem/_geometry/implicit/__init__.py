@@ -1,0 +1,1 @@
+"""Spaces given by a constraint or a metric, whose geodesics are integrated."""

@@ -1,0 +1,1 @@
+"""Spaces whose points are matrices."""

@@ -1,0 +1,303 @@
+"""What all matrix groups share: geodesics, transport, Hessians and the removal of drift."""
+
+import abc
+
+import torch
+from torch import Tensor
+
+from torch_semiriem._geometry.fast_paths import StepFrame
+from torch_semiriem._geometry.matrix.space import MatrixSpace, metric_signature
+from torch_semiriem._kernels.step_rule import Scalar
+from torch_semiriem._numerics.elementary import membership_tolerance
+from torch_semiriem._numerics.matrices import exponential, frobenius, identity_like, short_flow
+from torch_semiriem._numerics.matrix_logarithm import logarithm
+from torch_semiriem._numerics.torch_modes import (
+    is_differentiated,
+    is_readable,
+    surely_at_most,
+    without_autocast,
+)
+
+Metric = str | tuple[int, int]
+
+# An error of so many roundings is drift. A smaller one is mostly the noise of measuring it, and
+# repairing that would shake the point by the noise times its condition number.
+_DRIFT_ROUNDINGS = 16
+# Repairs converge quadratically, and a step that is resolved at all keeps half its digits.
+_REPAIRS = 2
+# Measuring a condition number at its limit is itself this uncertain.
+_CONDITION_SLACK = 1.05
+# Two vectors that an optimizer made by scaling one differ by no more roundings than this.
+_PARALLEL_ROUNDINGS = 8
+
+
+def condition_limit(dtype: torch.dtype) -> float:
+    """The condition number at which rounding `AX` leaves only eight bits of `X`."""
+    return 2**-8 / torch.finfo(dtype).eps
+
+
+def drift_limit(dtype: torch.dtype) -> float:
+    """The relative constraint error above which a point is repaired."""
+    return _DRIFT_ROUNDINGS * torch.finfo(dtype).eps
+
+
+class MatrixGroup(MatrixSpace):
+    """A group of matrices that is closed under transposition.
+
+    Steps, transport and Hessians use the connection of the trace metric under either metric.
+
+    Args:
+        size: The number of rows.
+        metric: `"trace"` for the bi-invariant `<AX, AY> = tr(XY)`, or `(p, q)` for the paper's
+            left-invariant `tr(XᵀJY)`.
+    """
+
+    reversible = True
+
+    def __init__(self, size: int, metric: Metric) -> None:
+        is_trace = isinstance(metric, str) and metric == "trace"
+        super().__init__(size, metric if is_trace else metric_signature(metric, size, "'trace'"))
+
+    @without_autocast
+    def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
+        transposed = self._pull_back(x, u)[0].mT
+        gradient = self._pull_back_gradient(x, egrad)
+        curvature = (transposed @ gradient + gradient @ transposed) / 2
+        return self._raise_index(x, self._pull_back_gradient(x, ehess_u) + curvature)
+
+    @without_autocast
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """`A exp(X)` for `u = AX`, without drift; NaN where the dtype cannot resolve that."""
+        return self._step(x, self._generator(x, u))
+
+    @without_autocast
+    def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`expmap(x, u)`, and `v = AY` carried there in parallel: `A exp(X/2) Y exp(X/2)`."""
+        self._validate(x, u, v)
+        if not is_differentiated(x, u, v) and (share := _share_of(v, u)) is not None:
+            carried = self._generator(x, v)
+            return AlgebraFrame(self, x).retr_transp(share * carried, carried, share)
+        generator, carried = self._generator(x, u), self._generator(x, v)
+        return self._step(x, generator), self._carry(x, generator, carried)
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The same as `expmap_transp`."""
+        return self.expmap_transp(x, u, v)
+
+    @without_autocast
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """`A log(A⁻¹B)`, the velocity of a geodesic from `x = A` to `y = B`.
+
+        Raises:
+            ValueError: If no geodesic is found, as between different components.
+        """
+        return x @ self._logarithm(x, y)
+
+    @without_autocast
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Parallel transport along the geodesic that `logmap` finds.
+
+        Raises:
+            ValueError: If no geodesic is found.
+        """
+        return self._carry(x, self._logarithm(x, y), self._generator(x, v))
+
+    @without_autocast
+    def projx(self, x: Tensor) -> Tensor:
+        """A group element near `x`. A drifted element keeps its component; an exact one stays.
+
+        Raises:
+            ValueError: If `x` is not finite, or the result too ill-conditioned for the dtype.
+        """
+        self._require_finite(x=x)
+        points = x.clone()
+        if x.is_meta:
+            return points
+        error, condition = self._inspect(x.detach())
+        in_range = condition <= _CONDITION_SLACK * condition_limit(x.dtype)
+        stray = ~((error <= drift_limit(x.dtype)) & in_range)
+        if stray.any():
+            points[stray] = self._settle(self._nearby_element(x[stray]))
+        if not points.isfinite().all():
+            raise ValueError(f"projx cannot reach {self} from x: {self._out_of_range(x.dtype)}")
+        return points
+
+    @without_autocast
+    def embedded_geodesic(self, x: Tensor, u: Tensor, t: float = 1.0) -> Tensor:
+        """The point at time `t` of a curve `A' = AU` for which `U² + U'` is semi-normal.
+
+        That is the paper's embedded geodesic for `metric=(p, q)`. Under the trace metric the
+        result is `expmap(x, t * u)`.
+
+        Raises:
+            ValueError: If no such curve exists, or it ends before `t`, saying why.
+        """
+        self._require_finite(x=x, u=u)
+        velocity = t * self._generator(x, u)
+        end = self._step(x, velocity) if self._axes is None else self._embedded_end(x, velocity)
+        if not end.isfinite().all():
+            raise ValueError(
+                f"the embedded geodesic of {self} meets a singularity, or leaves the range of "
+                f"{x.dtype}, before t={t}"
+            )
+        return end
+
+    # What a subclass supplies.
+
+    @abc.abstractmethod
+    def _divide(self, x: Tensor, matrix: Tensor) -> Tensor:
+        """`x⁻¹ matrix` for a group element `x`."""
+
+    @abc.abstractmethod
+    def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each matrix's constraint error relative to its size, and its condition number."""
+
+    @abc.abstractmethod
+    def _repair(self, x: Tensor) -> Tensor:
+        """Remove a small constraint error, smoothly."""
+
+    @abc.abstractmethod
+    def _nearby_element(self, x: Tensor) -> Tensor:
+        """A group element near each of any finite matrices."""
+
+    @abc.abstractmethod
+    def _embedded_end(self, x: Tensor, velocity: Tensor) -> Tensor:
+        """The embedded geodesic with `U(0) = velocity` at time 1; NaN if it ends sooner."""
+
+    # What follows from that.
+
+    def _pull_back(self, x: Tensor, *vectors: Tensor) -> list[Tensor]:
+        self._validate(x, *vectors)
+        return [self._divide(x, vector) for vector in vectors]
+
+    def _generator(self, x: Tensor, u: Tensor) -> Tensor:
+        """`X` in the Lie algebra for `u = AX`."""
+        return self._project(*self._pull_back(x, u))
+
+    def _pull_back_gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
+        self._validate(x, egrad)
+        return x.mT @ egrad
+
+    def _push_forward(self, x: Tensor, model: Tensor) -> Tensor:
+        return x @ model
+
+    def _exponentiate(self, model: Tensor) -> Tensor:
+        return self._step(identity_like(model), model)
+
+    def _step(self, x: Tensor, generator: Tensor) -> Tensor:
+        return self._settle(exponential(generator)(x))
+
+    def _step_frame(self, x: Tensor) -> StepFrame:
+        return AlgebraFrame(self, x)
+
+    def _carry(self, x: Tensor, generator: Tensor, carried: Tensor) -> Tensor:
+        half_step = exponential(generator / 2)
+        return half_step(half_step(x) @ carried)
+
+    def _settle(self, y: Tensor) -> Tensor:
+        """`y` without its drift; NaN where it is beyond repair or out of the dtype's range."""
+        # Derivatives must not depend on whether a point happens to need a repair.
+        for _ in range(_REPAIRS if is_differentiated(y) else 0):
+            y = self._repair(y)
+        error, condition = self._inspect(y.detach())
+        for _ in range(_REPAIRS):
+            if surely_at_most(error, drift_limit(y.dtype)):
+                if surely_at_most(condition, condition_limit(y.dtype)):
+                    return y
+                break
+            # Those halfway there are repaired too, or a large batch would need this at every step.
+            sound = error <= drift_limit(y.dtype) / 2
+            y = torch.where(sound[..., None, None], y, self._repair(y))
+            error, condition = self._inspect(y.detach())
+        kept = (error <= membership_tolerance(y.dtype)) & (condition <= condition_limit(y.dtype))
+        return torch.where(kept[..., None, None], y, torch.nan)
+
+    def _logarithm(self, x: Tensor, y: Tensor) -> Tensor:
+        """`X` in the Lie algebra with `x exp(X) = y`."""
+        self._require_finite(x=x, y=y)
+        (ratio,) = self._pull_back(x, y)
+        if ratio.is_meta:
+            return ratio
+        noise = (self._inspect(x.detach())[1] * self._inspect(y.detach())[1]).sqrt()
+        generator, found = logarithm(ratio, self._project, noise)
+        if not found.all():
+            raise ValueError(
+                f"no geodesic of {self} was found that joins x and y ({int((~found).sum())} of "
+                f"{found.numel()} pairs): they lie in different components, or x⁻¹y has negative "
+                "eigenvalues and is no exponential"
+            )
+        return generator
+
+    @without_autocast
+    def _point_error(self, x: Tensor) -> Tensor:
+        error, condition = self._inspect(x)
+        in_range = condition <= _CONDITION_SLACK * condition_limit(x.dtype)
+        return torch.where(in_range, error, torch.inf)
+
+    @without_autocast
+    def _tangent_error(self, x: Tensor, u: Tensor) -> Tensor:
+        (model,) = self._pull_back(x, u)
+        size = self._largest_entry(model).clamp_min(torch.finfo(u.dtype).tiny)
+        return self._largest_entry(model - self._project(model)) / size / self._inspect(x)[1]
+
+    def _out_of_range(self, dtype: torch.dtype) -> str:
+        return (
+            f"the matrix is singular, or too large or ill-conditioned for {dtype}, which resolves "
+            f"condition numbers up to {condition_limit(dtype):.1e}"
+        )
+
+
+def _share_of(v: Tensor, u: Tensor) -> Tensor | None:
+    """`c` with `u = c v` for each point, if the host can see for free that there is one."""
+    if u.shape != v.shape or not is_readable(u):
+        return None
+    info = torch.finfo(u.dtype)
+    # A sum keeps digits that a norm loses on a large matrix.
+    square = (v * v).sum((-2, -1), keepdim=True).clamp_min_(info.tiny)
+    share = (u * v).sum((-2, -1), keepdim=True).div_(square)
+    gap = frobenius(torch.addcmul(u, share, v, value=-1))
+    excess = gap.sub_(frobenius(u), alpha=_PARALLEL_ROUNDINGS * info.eps)
+    return share if surely_at_most(excess, 0) else None
+
+
+class AlgebraFrame(StepFrame):
+    """A first-order step in the Lie algebra: the coordinates of `AX` at `A` are `X`.
+
+    There the companion needs no matrix product, and a vector is translated once in each direction.
+    """
+
+    # `short_flow` is exact beside the whole matrix, which says little of a row far below the rest.
+    _has_even_rows = False
+
+    def __init__(self, group: MatrixGroup, x: Tensor) -> None:
+        self._group, self._x = group, x
+
+    @without_autocast
+    def gradient(self, egrad: Tensor) -> Tensor:
+        group = self._group
+        return group._weigh(group._project(group._pull_back_gradient(self._x, egrad)), -1)
+
+    @without_autocast
+    def coordinates(self, u: Tensor) -> Tensor:
+        return self._group._generator(self._x, u)
+
+    def square(self, u: Tensor) -> Tensor:
+        return (u * self._group._weigh(u, 1)).sum((-2, -1), keepdim=True)
+
+    @without_autocast
+    def retr(self, u: Tensor) -> Tensor:
+        return self._settle(exponential(u)(self._x), u)
+
+    @without_autocast
+    def retr_transp(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
+        if share is None:
+            return self.retr(u), self._group._carry(self._x, u, v)
+        # A step along the vector that it carries leaves that vector's coordinates as they are.
+        if self._has_even_rows and (flow := short_flow(self._x, u)) is not None:
+            return self._settle(flow[0], u), flow[1].div_(share)
+        y = self.retr(u)
+        return y, y @ v
+
+    def _settle(self, y: Tensor, u: Tensor) -> Tensor:
+        """The end `y` of the step `u` without its drift; NaN where it is out of range."""
+        return self._group._settle(y)

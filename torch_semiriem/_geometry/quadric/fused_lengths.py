@@ -1,0 +1,148 @@
+"""Hands a quadric's lengths to the fused kernel.
+
+The kernel gives values and first derivatives of ordinary CPU tensors. It is invisible to tracing
+and to every transform but one plain backward pass, so all of those are detected here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torch_semiriem._geometry.fast_paths import may_fuse
+from torch_semiriem._geometry.quadric.chart import Layout
+from torch_semiriem._geometry.space_form import Measure
+from torch_semiriem._kernels import access
+from torch_semiriem._numerics.elementary import cusp_width
+
+TorchPath = Callable[[Measure, Tensor, Tensor, float | Tensor], Tensor]
+
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter, geoopt.ManifoldTensor, geoopt.ManifoldParameter)
+
+
+def measure(
+    layout: Layout, kind: Measure, x: Tensor, y: Tensor, smooth: float | Tensor, in_torch: TorchPath
+) -> Tensor:
+    """`kind` between broadcast points."""
+    return _fused(layout, kind, x, y, float(smooth), lambda x, y: in_torch(kind, x, y, smooth))
+
+
+def measure_all_pairs(
+    layout: Layout, kind: Measure, x: Tensor, y: Tensor, smooth: float | Tensor, in_torch: TorchPath
+) -> Tensor:
+    """`kind` between each row of `x` and each row of `y`."""
+
+    def reference(x: Tensor, y: Tensor) -> Tensor:
+        return in_torch(kind, x.squeeze(-2), y.squeeze(-3), smooth)
+
+    return _fused(layout, kind, x.unsqueeze(-2), y.unsqueeze(-3), float(smooth), reference)
+
+
+def applies(space: geoopt.Manifold, x: Tensor, y: Tensor, smooth: float | Tensor) -> bool:
+    """Whether the kernel can take this very call."""
+    return (
+        not isinstance(smooth, Tensor)
+        and x.dtype == y.dtype
+        and _is_eager_and_plain(x, y)
+        and x.numel() > 0
+        and y.numel() > 0
+        and may_fuse(space, "measure", x)
+    )
+
+
+def _is_eager_and_plain(*tensors: Tensor) -> bool:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if not all(map(_is_plain, tensors)):
+        return False
+    if torch.overrides.has_torch_function(tensors):
+        # Some mode is on. Most are harmless, such as a default device, but make_fx records.
+        from torch.fx.experimental.proxy_tensor import get_proxy_mode
+
+        if get_proxy_mode() is not None:
+            return False
+    # Under torch.func.grad or a fake mode, even plain inputs have results that are not.
+    return _is_plain(torch.empty(1, device="cpu"))
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether the tensor is no more than the numbers at its address."""
+    if type(tensor) not in _PLAIN_TYPES or not tensor.is_cpu or tensor.layout != torch.strided:
+        return False
+    if torch.func.debug_unwrap(tensor, recurse=False) is not tensor:
+        return False
+    try:
+        has_memory = access.has_memory(tensor)
+    except RuntimeError:
+        # The batched gradients of `torch.autograd.grad` have no storage.
+        return False
+    if not has_memory or tensor.is_neg() or tensor.is_nested:
+        return False
+    return forward_ad.unpack_dual(tensor).tangent is None
+
+
+@dataclass
+class _Call:
+    """The kernel's task, and the same function on the torch path."""
+
+    task: Any
+    batch: tuple[int, ...]
+    reference: Callable[[Tensor, Tensor], Tensor]
+
+
+def _fused(
+    layout: Layout,
+    kind: Measure,
+    x: Tensor,
+    y: Tensor,
+    smooth: float,
+    reference: Callable[[Tensor, Tensor], Tensor],
+) -> Tensor:
+    from torch_semiriem._kernels import lengths, pairs
+
+    sizes = list(zip_longest(x.shape[-2::-1], y.shape[-2::-1], fillvalue=1))
+    if any(left != right and 1 not in (left, right) for left, right in sizes):
+        # Let torch report the mismatch, in the words that users know.
+        return reference(x, y)
+    batch = tuple(max(pair) for pair in reversed(sizes))
+    task = lengths.Task(lengths.MEASURES.index(kind), *layout, smooth, cusp_width(x.dtype), False)
+    if torch.is_grad_enabled() and (x.requires_grad or y.requires_grad):
+        return _FusedLength.apply(x, y, _Call(task, batch, reference))
+    return pairs.values(task, x, y, batch)
+
+
+class _FusedLength(torch.autograd.Function):
+    # Inside vmap only unbatched points get here, but torch still asks for a rule.
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, y: Tensor, call: _Call) -> Tensor:
+        from torch_semiriem._kernels import pairs
+
+        return pairs.values(call.task, x, y, call.batch)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, _Call], output: Tensor) -> None:
+        x, y, ctx.call = inputs
+        ctx.save_for_backward(x, y)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        from torch_semiriem._kernels import pairs
+
+        (x, y), wanted = ctx.saved_tensors, ctx.needs_input_grad[:2]
+        again = torch.is_grad_enabled()
+        if not again and _is_eager_and_plain(x, y, grad):
+            return *pairs.gradients(ctx.call.task, x, y, grad, wanted), None
+        with torch.enable_grad():
+            # Fresh views keep the two roles apart when x is y, or one was made from the other.
+            points = [x.view_as(x), y.view_as(y)]
+            value = ctx.call.reference(*points)
+        inputs = [point for point, is_wanted in zip(points, wanted, strict=True) if is_wanted]
+        found = iter(torch.autograd.grad(value, inputs, grad, create_graph=again))
+        return *(next(found) if is_wanted else None for is_wanted in wanted), None

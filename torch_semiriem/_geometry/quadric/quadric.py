@@ -1,0 +1,342 @@
+"""The geometry of <x,x> = ±r², written once for pseudo-spheres and pseudo-hyperbolic spaces."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_semiriem import _arguments
+from torch_semiriem._geometry.adapter import Adapter
+from torch_semiriem._geometry.fast_paths import Job
+from torch_semiriem._geometry.quadric import fused_adapter, fused_lengths, fused_step, lengths
+from torch_semiriem._geometry.quadric.chart import Layout, Point, edge, longest_step, squarable
+from torch_semiriem._geometry.space_form import Measure, SpaceForm
+from torch_semiriem._kernels.step_rule import Moments, StepRule
+from torch_semiriem._numerics.elementary import (
+    ROUNDINGS,
+    basis_around,
+    cosh_and_sinhc,
+    dot,
+    keeping_derivative,
+    unit_or_first_axis,
+)
+
+
+class Quadric(SpaceForm):
+    """The set |t|² - |s|² = r², where the round block t holds the axes of one sign.
+
+    The two families differ in the order of the blocks and in the sign of the scalar product.
+    Geodesics, transport and the companion depend on neither.
+    """
+
+    # +1 where the round block is timelike and first, -1 where it is spacelike and last.
+    _sign: int
+    # With one round axis there are two sheets, and this keeps the positive one alone.
+    _one_sheet = False
+    _is_rowwise = True
+
+    def __init__(self, p: int, q: int, radius: float = 1.0) -> None:
+        super().__init__(p, q)
+        self.radius = _arguments.number("radius", radius, positive=True)
+        self._round_width, self._free_width = (self.p, self.q)[:: self._sign]
+        if self._round_width == 0:
+            needed = "p" if self._sign > 0 else "q"
+            raise ValueError(f"{self.name} needs {needed} of at least 1, got p={p}, q={q}")
+        self._layout: Layout = Layout(self._round_width, self._free_width, self._sign, self.radius)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # The kernels must not keep a radius that the methods no longer use. Building the layout
+        # at each use would slow a small step.
+        if name == "radius" and hasattr(self, "_layout"):
+            self._layout = self._layout._replace(radius=value)
+
+    def extra_repr(self) -> str:
+        return f"{self.p}, {self.q}, radius={self.radius}"
+
+    def scalar_product(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        space, time = self._products(x, u, v)
+        product = self._sign * (space - time)
+        return product if keepdim else product.squeeze(-1)
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        space, time = self._products(x, u, v)
+        return space + time if keepdim else (space + time).squeeze(-1)
+
+    def flip(self, x: Tensor, u: Tensor) -> Tensor:
+        point, (round_block, free) = self._point(x), self._split(u)
+        return self._sign * self._tangent(point, -point.turning(round_block), free)
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        point, (round_block, free) = self._point(x), self._split(u)
+        chained = torch.addcmul(free, point.free, dot(point.axis, round_block) / point.height)
+        raised = torch.addcmul(chained, point.free, dot(point.free, chained) / self.radius**2)
+        return self._tangent(point, point.turning(round_block), raised)
+
+    def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
+        self._validate(x, egrad)
+        bending = self._sign * dot(egrad, x) / self.radius**2
+        return self.egrad2rgrad(x, ehess_u) + bending * self.flip(x, u)
+
+    def projx(self, x: Tensor) -> Tensor:
+        """Keep the free block and rescale the round one; this works across the light cone."""
+        round_block, free = self._split(x)
+        axis = torch.ones_like(round_block) if self._one_sheet else unit_or_first_axis(round_block)
+        height = Point.over(axis, free, self.radius).height
+        rescaled = axis * height
+        noise = ROUNDINGS * torch.finfo(x.dtype).eps * height
+        valid = ((rescaled - round_block).abs() <= noise).all(-1, keepdim=True)
+        kept = keeping_derivative(round_block, rescaled)
+        return self._join(torch.where(valid, kept, rescaled), free)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        """The orthogonal projection `u - x <x,u>/<x,x>`."""
+        point, (round_block, free) = self._point(x), self._split(u)
+        own_round = point.axis * point.height
+        normal = dot(point.free, free) - dot(own_round, round_block)
+        terms = dot(point.free.abs(), free.abs()) + dot(own_round.abs(), round_block.abs())
+        # Far out, removing a product that is only rounding would spoil a tangent vector.
+        is_noise = normal.abs() <= ROUNDINGS * torch.finfo(u.dtype).eps * terms
+        normal = keeping_derivative(torch.where(is_noise, 0, normal), normal)
+        free = torch.addcmul(free, point.free, normal / self.radius**2)
+        return self._tangent(point, point.turning(round_block), free)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """`x cos √z + u sin √z / √z` with `z = <u,u>/<x,x>`, for every causal type of `u`."""
+        return self._follow(x, u, None, hold=False)[0]
+
+    def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`expmap(x, u)`, and `v` parallel-transported along that geodesic."""
+        return self._follow(x, u, v, hold=False)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """`expmap`, held at the edge of the range that the dtype resolves: see `at_edge`."""
+        return self._follow(x, u, None, hold=True)[0]
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`retr(x, u)`, and `v` parallel-transported; a point held at the edge loses `v`."""
+        return self._follow(x, u, v, hold=True)
+
+    def at_edge(self, x: Tensor) -> Tensor:
+        """Which points have reached the edge of the range that their dtype resolves.
+
+        Optimizers hold a point there: about 14.6 radii from the origin in float32, 34.7 in float64.
+        """
+        reach = torch.linalg.vector_norm(self._split(x)[1], dim=-1)
+        return reach >= 0.99 * edge(x.dtype) * self.radius
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """The velocity of the geodesic that leaves `x` and reaches `y` at time 1.
+
+        Raises:
+            ValueError: If no single geodesic joins the points, that is if `<x,y>/<x,x> <= -1`.
+        """
+        start, end = self._point(x), self._point(y)
+        pair = self._joined_chords(start, end)
+        sinhc = cosh_and_sinhc(lengths.unit_measure("interval", pair, 0.0))[1]
+        return self._tangent(start, *self._heading(start, end, pair)) / sinhc
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Parallel transport along the geodesic from `x` to `y`.
+
+        Raises:
+            ValueError: If no single geodesic joins the points, that is if `<x,y>/<x,x> <= -1`.
+        """
+        start, end, (round_block, free) = self._point(x), self._point(y), self._split(v)
+        pair = self._joined_chords(start, end)
+        one_plus_a = -2 * pair.opposite
+        start_round, end_round = start.axis * start.height, end.axis * end.height
+        # Two forms of <y,v>: the plain one cancels less when y is nearer the origin than x.
+        heading = start.resolve(*self._heading(start, end, pair))
+        product = torch.where(
+            end.height < self.radius * one_plus_a / 2,
+            dot(end.free, free) - dot(end_round, round_block),
+            heading.scalar_product(start.resolve(round_block, free)),
+        )
+        share = product / (self.radius**2 * one_plus_a)
+        turn = end.turning(round_block + share * (start_round + end_round))
+        return self._tangent(end, turn, free + share * (start.free + end.free))
+
+    def signature(self, x: Tensor) -> tuple[int, int, int]:
+        self._validate(x)
+        return (0, self.p - 1, self.q) if self._sign > 0 else (0, self.p, self.q - 1)
+
+    def _has_kernel(self, job: Job, x: Tensor) -> bool:
+        if job == "solve":
+            return fused_adapter.pays(x)
+        return job == "measure" or x.shape[-1] <= fused_step.WIDEST
+
+    def _fused_step(self, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
+        fused_step.step(self._layout, rule, x, grad, moments)
+
+    def _fused_adapter(self, x: Tensor) -> Adapter:
+        return fused_adapter.FusedAdapter(self, self._layout, x)
+
+    def _follow(
+        self, x: Tensor, u: Tensor, v: Tensor | None, *, hold: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The end of the geodesic and `v` carried there; without `v`, the end twice."""
+        start, radius = self._point(x), self.radius
+        self._validate(u)
+        if hold:
+            # Such a step is cut below in any case; first its square must not overflow.
+            u = u / (u.detach().abs().amax(-1, keepdim=True) / squarable(u.dtype)).clamp_min(1)
+        u_round, u_free = self._split(u)
+        velocity = start.resolve(u_round, u_free)
+        space, time = velocity.products(velocity)
+        share: Tensor | float = 1.0
+        if hold:
+            length = (space + time).clamp_min(torch.finfo(u.dtype).tiny).sqrt()
+            share = 1 / (length / (longest_step(x.dtype) * radius)).clamp_min(1)
+        z = (space - time) * share * share / radius**2
+        # Half angles give (cosh √z - 1)/z without cancellation.
+        half_cosh, half_sinhc = cosh_and_sinhc(z / 4)
+        versine = half_sinhc.square() / 2
+        sinhc, growth = half_cosh * half_sinhc * share, z * versine
+
+        free = torch.addcmul(sinhc * u_free, growth, start.free) + start.free
+        axis = start.axis
+        if self._round_width > 1:
+            climb = velocity.outward * start.height / radius
+            axis = axis * ((1 + growth) * start.height + sinhc * climb) + sinhc * velocity.turn
+            axis = axis / dot(axis, axis).sqrt()
+        reach = dot(free, free)
+        if hold:
+            limit = (edge(x.dtype) * radius) ** 2
+            held = reach > limit
+            free = free * (reach / limit).clamp_min(1).rsqrt()
+            reach = reach.clamp_max(limit)
+        end = Point(axis, free, (reach + radius**2).sqrt(), radius)
+        y = self._join(end.axis * end.height, end.free)
+        if v is None:
+            return y, y
+
+        v_round, v_free = self._split(v)
+        product = velocity.scalar_product(start.resolve(v_round, v_free)) / radius**2
+        along_x, along_u = product * sinhc, product * versine * share * share
+        turn = end.turning(v_round + along_x * start.height * start.axis + along_u * u_round)
+        v_free = torch.addcmul(torch.addcmul(v_free, along_x, start.free), along_u, u_free)
+        carried = self._tangent(end, turn, v_free)
+        return y, (torch.where(held, 0, carried) if hold else carried)
+
+    def _joined_chords(self, start: Point, end: Point) -> lengths.Chords:
+        pair = lengths.chords(start, end)
+        apart = pair.opposite >= 0
+        if not apart.is_meta and apart.any():
+            raise ValueError(
+                f"no geodesic of {self} joins these points, or no single one: "
+                f"<x,y>/<x,x> is -1 or less for {int(apart.sum())} of {apart.numel()} pairs"
+            )
+        return pair
+
+    def _heading(self, start: Point, end: Point, pair: lengths.Chords) -> tuple[Tensor, Tensor]:
+        """The turn and the free block of `y - a x`, which is tangent at x and points to y."""
+        turn = start.turning(end.axis - start.axis) * end.height
+        return turn, (end.free - start.free) - 2 * pair.direct * start.free
+
+    def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
+        if not fused_lengths.applies(self, x, y, smooth):
+            return self._measure_in_torch(measure, x, y, smooth)
+        return fused_lengths.measure(self._layout, measure, x, y, smooth, self._measure_in_torch)
+
+    def _measure_in_torch(
+        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
+    ) -> Tensor:
+        direct, opposite = lengths.chords(self._point(x), self._point(y))
+        pair = lengths.Chords(direct.squeeze(-1), opposite.squeeze(-1))
+        return self._from_chords(measure, pair, smooth)
+
+    def _measure_all_pairs(
+        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
+    ) -> Tensor:
+        if not fused_lengths.applies(self, x, y, smooth):
+            return self._measure_all_pairs_in_torch(measure, x, y, smooth)
+        return fused_lengths.measure_all_pairs(
+            self._layout, measure, x, y, smooth, self._measure_all_pairs_in_torch
+        )
+
+    def _measure_all_pairs_in_torch(
+        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
+    ) -> Tensor:
+        pair = lengths.all_chords(self._point(x), self._point(y))
+        return self._from_chords(measure, pair, smooth)
+
+    def _from_chords(
+        self, measure: Measure, pair: lengths.Chords, smooth: float | Tensor
+    ) -> Tensor:
+        value = lengths.unit_measure(measure, pair, smooth / self.radius)
+        if measure == "interval":
+            return self._sign * self.radius**2 * value
+        if measure == "dist2":
+            # Not abs, whose second derivative at 0 would lose the Hessian at x = y.
+            size = torch.where(value < 0, -value, value) if self._free_width else -value
+            return self.radius**2 * size
+        return self.radius * value
+
+    def _canonical_frame(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        point = self._point(x.unsqueeze(-2))
+        turns = basis_around(point.axis.squeeze(-2))[..., 1:, :]
+        frees = basis_around(point.free.squeeze(-2))
+        stretched = frees[..., :1, :] * point.height / self.radius
+        frees = torch.cat([stretched, frees[..., 1:, :]], -2)
+        turning = self._join(turns, turns.new_zeros(*turns.shape[:-1], self._free_width))
+        sliding = self._tangent(point, torch.zeros_like(point.axis), frees)
+        basis = torch.cat([turning, sliding][:: self._sign], -2)
+        signs = x.new_ones(basis.shape[:-1])
+        signs[..., : self.signature(x)[1]] = -1
+        return basis, signs
+
+    def _semi_normal_space(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(0) / self.radius
+
+    def _origin(self, like: Tensor) -> Tensor:
+        return self.projx(like.new_zeros(self.point_shape))
+
+    def _scatter(self, noise: Tensor) -> Tensor:
+        round_block, free = self._split(self._origin(noise) + self.radius * noise)
+        return self.projx(
+            self._join(round_block.abs() if self._round_width == 1 else round_block, free)
+        )
+
+    def _point_error(self, x: Tensor) -> Tensor:
+        round_block, point = self._split(x)[0], self._point(x)
+        size = round_block if self._one_sheet else dot(round_block, round_block).sqrt()
+        return (size / point.height - 1).abs().squeeze(-1)
+
+    def _tangent_error(self, x: Tensor, u: Tensor) -> Tensor:
+        point, (round_block, free) = self._point(x), self._split(u)
+        miss = dot(point.axis, round_block) - dot(point.free, free) / point.height
+        return miss.abs().squeeze(-1) / self._largest_entry(u).clamp_min(torch.finfo(u.dtype).tiny)
+
+    def _products(self, x: Tensor, u: Tensor, v: Tensor | None) -> tuple[Tensor, Tensor]:
+        point = self._point(x)
+        first = point.resolve(*self._split(u))
+        return first.products(first if v is None else point.resolve(*self._split(v)))
+
+    def _point(self, x: Tensor) -> Point:
+        round_block, free = self._split(x)
+        # For one round axis the quotient is ±1, and its derivative would be rounding noise.
+        if self._round_width == 1:
+            axis = (round_block / round_block.abs()).detach()
+        else:
+            axis = round_block / dot(round_block, round_block).sqrt()
+        return Point.over(axis, free, self.radius)
+
+    def _tangent(self, point: Point, turn: Tensor, free: Tensor) -> Tensor:
+        return self._join(point.round_block(turn, free), free)
+
+    def _split(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
+        """The round block and the free block."""
+        self._validate(tensor)
+        time, space = tensor[..., : self.p], tensor[..., self.p :]
+        return (time, space) if self._sign > 0 else (space, time)
+
+    def _join(self, round_block: Tensor, free: Tensor) -> Tensor:
+        if round_block.shape[:-1] != free.shape[:-1]:
+            batch = torch.broadcast_shapes(round_block.shape[:-1], free.shape[:-1])
+            round_block, free = round_block.expand(*batch, -1), free.expand(*batch, -1)
+        return torch.cat([round_block, free][:: self._sign], -1)

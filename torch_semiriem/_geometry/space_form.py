@@ -1,0 +1,160 @@
+"""What Minkowski space and the quadrics share: closed forms for how far apart two points are."""
+
+import abc
+from typing import Literal, get_args
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_semiriem import _arguments
+from torch_semiriem._geometry.base import SemiRiemannianManifold
+from torch_semiriem._numerics.elementary import cusp_root
+
+Measure = Literal["interval", "dist", "dist2", "dissimilarity"]
+_ScalingInfo = geoopt.manifolds.base.ScalingInfo
+
+
+class SpaceForm(SemiRiemannianManifold):
+    """A space of constant curvature in R^{p,q}."""
+
+    __scaling__ = SemiRiemannianManifold.__scaling__.copy()
+
+    def __init__(self, p: int, q: int) -> None:
+        p, q = _arguments.signature(p, q)
+        super().__init__(p + q)
+        self.p, self.q = p, q
+
+    @__scaling__(_ScalingInfo(2))
+    def interval(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The signed squared length of the geodesic from `x` to `y`, negative when timelike.
+
+        It is smooth across the light cone. Where no geodesic joins the points it is `dist`
+        squared, with the sign of the closed geodesics, which continues it without a jump.
+        """
+        return self._paired("interval", x, y, 0.0, keepdim)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The length of the geodesic from `x` to `y`, which is 0 on the whole light cone.
+
+        Where no geodesic joins the points it is that of the broken one, `πr + dist(x, -y)`.
+        At a length of 0 the gradient is 0.
+        """
+        return self._paired("dist", x, y, 0.0, keepdim)
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """`dist` squared; on a Riemannian space its Hessian is right at `x == y` too."""
+        return self._paired("dist2", x, y, 0.0, keepdim)
+
+    @__scaling__(_ScalingInfo(1, smooth=-1))
+    def dissimilarity(
+        self, x: Tensor, y: Tensor, smooth: float | Tensor = 0.0, *, keepdim: bool = False
+    ) -> Tensor:
+        """What embeddings train on: Law and Stam's dissimilarity d, as `(d⁴ + smooth⁴)^¼`.
+
+        On a quadric `<x,x> = c`, with `a = <x,y>/c`, d is `dist` for a ≥ 0 and `r (π/2 - a)`
+        for a < 0. On Minkowski space it is `dist`.
+
+        Args:
+            x: Points.
+            y: Points.
+            smooth: A length. Above 0 it rounds off the cusp on the light cone, where training
+                otherwise sticks, and keeps the order of all pairs.
+            keepdim: Keep the last dimension, with size 1.
+        """
+        return self._paired("dissimilarity", x, y, smooth, keepdim)
+
+    # The power of the scale depends on `measure`, which geoopt's Scaled cannot express.
+    @__scaling__(_ScalingInfo.NotCompatible)
+    def cdist(
+        self, x: Tensor, y: Tensor, measure: Measure = "dist", smooth: float | Tensor = 0.0
+    ) -> Tensor:
+        """A measure between all pairs of points, without an N × M × d array.
+
+        Args:
+            x: Points of shape `(..., N, p + q)`.
+            y: Points of shape `(..., M, p + q)`.
+            measure: The name of the method to apply to each pair.
+            smooth: As in `dissimilarity`.
+
+        Returns:
+            A tensor of shape `(..., N, M)`.
+        """
+        self._validate(x, y)
+        _arguments.choice("measure", measure, get_args(Measure))
+        if min(x.dim(), y.dim()) < 2:
+            raise ValueError(
+                f"cdist expects rows of points, got shapes {tuple(x.shape)} and {tuple(y.shape)}"
+            )
+        if measure != "dissimilarity" and (isinstance(smooth, Tensor) or smooth != 0):
+            raise ValueError(f"smooth applies to measure='dissimilarity', not to {measure!r}")
+        return self._measure_all_pairs(measure, x, y, _checked_smooth(measure, smooth, x))
+
+    @__scaling__(_ScalingInfo(1))
+    def time_separation(self, x: Tensor, y: Tensor) -> Tensor:
+        """The proper time from `x` to `y`: negative if `y` is earlier, 0 for spacelike pairs.
+
+        Raises:
+            ValueError: If the space has no causal order. `Minkowski(1, q)` and `DeSitter` have one.
+        """
+        self._require_causal_order()
+        timelike = self.interval(x, y).clamp_max(0)
+        return (y[..., 0] - x[..., 0]).sign() * cusp_root(timelike)
+
+    @__scaling__(_ScalingInfo(1))
+    def precedence(self, x: Tensor, y: Tensor) -> Tensor:
+        """A score to train on, positive exactly when `y` is inside the future light cone of `x`.
+
+        It is the time from `x` to `y` less the time that light needs between their places; on
+        de Sitter space, in conformal time. Unlike `time_separation` it has a gradient for
+        spacelike pairs, and no cusp on the cone. A multiple of it serves as a logit.
+
+        Raises:
+            ValueError: If the space has no causal order. `Minkowski(1, q)` and `DeSitter` have one.
+        """
+        self._require_causal_order()
+        self._validate(x, y)
+        return self._precedence(x, y)
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`retr(x, u)`, and `v` parallel-transported along that step."""
+        return self.expmap_transp(x, u, v)
+
+    @abc.abstractmethod
+    def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
+        """`measure` between broadcast points, without the last dimension."""
+
+    @abc.abstractmethod
+    def _measure_all_pairs(
+        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
+    ) -> Tensor:
+        """`measure` between each row of `x` and each row of `y`."""
+
+    def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _require_causal_order(self) -> None:
+        """Refuse a space whose points are not ordered by the first coordinate's light cones."""
+        if self.p != 1:
+            why = "several time axes allow closed timelike curves" if self.p else "it has no time"
+            raise ValueError(no_causal_order(self, why))
+
+    def _paired(
+        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor, keepdim: bool
+    ) -> Tensor:
+        self._validate(x, y)
+        value = self._measure(measure, x, y, _checked_smooth(measure, smooth, x))
+        return value.unsqueeze(-1) if keepdim else value
+
+
+def _checked_smooth(measure: Measure, smooth: float | Tensor, like: Tensor) -> float | Tensor:
+    if isinstance(smooth, Tensor) or measure != "dissimilarity":
+        return smooth
+    if torch.compiler.is_compiling():
+        # Comparing the number would make older versions of torch recompile for each value.
+        return like.new_ones(()) * smooth
+    return _arguments.number("smooth", smooth)
+
+
+def no_causal_order(space: SpaceForm, why: str) -> str:
+    return f"{space} has no causal order: {why}. Minkowski(1, q) and DeSitter(n) have one"

@@ -1,0 +1,1 @@
+"""Fused CPU loops in numba. Only `access` and `step_rule` load without it."""

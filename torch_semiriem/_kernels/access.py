@@ -1,0 +1,40 @@
+"""Loading the numba kernels, and telling which tensors they can read."""
+
+import functools
+import importlib
+import warnings
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+
+@functools.cache
+def kernels(name: str) -> ModuleType:
+    """numba is imported on first use."""
+    return importlib.import_module(f"torch_semiriem._kernels.{name}")
+
+
+@functools.cache
+def is_enabled() -> bool:
+    """Whether numba can run kernels."""
+    try:
+        importlib.import_module("numba")
+    except ImportError as error:
+        warnings.warn(f"the fused step is off, so training is slower: {error}", stacklevel=1)
+        return False
+    # An import error in our own files is a fault, and so is not caught.
+    return kernels("runtime").is_enabled()
+
+
+def is_in_memory(x: Tensor) -> bool:
+    """Whether a kernel can read `x` as floats at its address."""
+    # A subclass that takes over dispatch may keep its numbers anywhere, or have none.
+    is_plain = type(x).__torch_dispatch__ is Tensor.__torch_dispatch__
+    is_strided = is_plain and x.is_cpu and x.layout is torch.strided
+    return is_strided and not x.is_neg() and x.dtype in (torch.float32, torch.float64)
+
+
+def has_memory(tensor: Tensor) -> bool:
+    """Autograd can hand out zeros that have no memory, as it does for `torch.sgn`."""
+    return tensor.data_ptr() != tensor.storage_offset() * tensor.itemsize

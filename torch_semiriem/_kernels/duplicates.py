@@ -1,0 +1,136 @@
+"""Summing the entries of a sparse gradient that belong to one row, without a sort."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torch_semiriem._kernels.runtime import inline, jit
+from torch_semiriem._kernels.simd_memory import Table, pointer_at
+
+# 2⁶⁴ over the golden ratio: the top bits of its multiples spread regular indices evenly.
+_SPREAD = np.uint64(0x9E3779B97F4A7C15)
+_WORD = 64
+# Adjacent numbers are added this many at a time.
+_RUN = 4
+
+
+def distinct(indices: Table, count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows among `count` indices, and each index's place among them.
+
+    Time and memory are proportional to `count`. While one bit for each row of the table is within
+    that, the rows come in ascending order, in which memory delivers them fastest.
+
+    Raises:
+        IndexError: If an index lies outside a table of `length` rows.
+    """
+    rows, places = np.empty(count, np.int64), np.empty(count, np.int64)
+    words = -(-length // _WORD)
+    by_bits = words <= count
+    work = np.zeros(2 * words if by_bits else 1 << (2 * count - 1).bit_length(), np.int64)
+    found = _number_rows(indices, length, by_bits, work, rows, places)
+    if found < 0:
+        raise IndexError(f"a sparse gradient names row {rows[0]} of a table of {length} rows")
+    return rows[:found], places
+
+
+def summed(values: Table, places: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:
+    """Add each row of `values`, in their order, to its place among `count` rows."""
+    sums = np.zeros((count, values.width), dtype)
+    _add_rows(values, places, sums)
+    return sums
+
+
+@jit
+def _number_rows(
+    indices: Table,
+    length: int,
+    by_bits: bool,
+    work: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+) -> int:
+    """Fill `rows` and `places`, and count the rows; -1 for a bad index, which is in `rows[0]`."""
+    for entry in range(len(places)):
+        places[entry] = row = pointer_at(indices.address + entry * indices.row_stride, rows)[0]
+        if not 0 <= row < length:
+            rows[0] = row
+            return -1
+    return _number_by_bits(work, rows, places) if by_bits else _number_by_hash(work, rows, places)
+
+
+@inline
+def _number_by_bits(words: np.ndarray, rows: np.ndarray, places: np.ndarray) -> int:
+    """`words` holds pairs: a bit for each of 64 rows, and the number of bits set before them."""
+    for entry in range(len(places)):
+        words[2 * (places[entry] // _WORD)] |= 1 << places[entry] % _WORD
+    found = 0
+    for pair in range(len(words) // 2):
+        word, words[2 * pair + 1] = words[2 * pair], found
+        while word:
+            rows[found] = pair * _WORD + _bit_count(~word & (word - 1))
+            word, found = word & (word - 1), found + 1
+    for entry in range(len(places)):
+        pair, below = places[entry] // _WORD, ~(-1 << places[entry] % _WORD)
+        places[entry] = words[2 * pair + 1] + _bit_count(words[2 * pair] & below)
+    return found
+
+
+@inline
+def _number_by_hash(slots: np.ndarray, rows: np.ndarray, places: np.ndarray) -> int:
+    """A slot holds a row's place plus 1, or 0 while it is free."""
+    found, last = 0, len(slots) - 1
+    shift = np.uint64(_WORD - _bit_count(last))
+    for entry in range(len(places)):
+        row = places[entry]
+        slot = np.int64(np.uint64(row) * _SPREAD >> shift)
+        while slots[slot] and rows[slots[slot] - 1] != row:
+            slot = (slot + 1) & last
+        if not slots[slot]:
+            rows[found] = row
+            slots[slot] = found = found + 1
+        places[entry] = slots[slot] - 1
+    return found
+
+
+@jit
+def _add_rows(values: Table, places: np.ndarray, sums: np.ndarray) -> None:
+    width, size = values.width, sums.itemsize
+    for entry in range(len(places)):
+        source, place = values.address + entry * values.row_stride, places[entry]
+        if values.column_stride == size and width >= _RUN:
+            target = pointer_at(sums.ctypes.data + place * width * size, sums)
+            _add_runs(target, pointer_at(source, sums), width)
+        else:
+            for column in range(width):
+                sums[place, column] += pointer_at(source + column * values.column_stride, sums)[0]
+
+
+@intrinsic
+def _add_runs(typing: Any, target: Any, source: Any, width: Any) -> Any:
+    """`target[:width] += source[:width]`. LLVM's own vector loop is slow for rows this short."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        run = ir.VectorType(context.get_value_type(target.dtype), _RUN).as_pointer()
+
+        def total(column: ir.Value) -> tuple[ir.Value, ir.Value]:
+            places = [builder.bitcast(builder.gep(row, [column]), run) for row in values[:2]]
+            return builder.fadd(*(builder.load(place, align=1) for place in places)), places[0]
+
+        integer = values[2].type
+        last_column = builder.sub(values[2], integer(_RUN))
+        # The last run overlaps its neighbour, so it is read before that is written.
+        last = total(last_column)
+        with cgutils.for_range_slice(builder, integer(0), last_column, integer(_RUN)) as (at, _):
+            builder.store(*total(at), align=1)
+        builder.store(*last, align=1)
+
+    return types.void(target, source, types.int64), lower
+
+
+@intrinsic
+def _bit_count(typing: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(*values)

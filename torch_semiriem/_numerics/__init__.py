@@ -1,0 +1,1 @@
+"""Numerical tools in torch that know no manifold."""

@@ -1,0 +1,114 @@
+"""Scalar and row-wise functions whose derivatives stay right where the plain formulas fail."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+# What a short sum may be off by, in units of eps times the size of its terms.
+ROUNDINGS = 8
+
+_TERMS = 7
+_COSH = [1 / math.factorial(2 * k) for k in range(_TERMS)]
+_SINHC = [1 / math.factorial(2 * k + 1) for k in range(_TERMS)]
+_ASINH_SQUARED = [0.0] + [
+    -((-4) ** k) / (2 * k * k * math.comb(2 * k, k)) for k in range(1, _TERMS + 1)
+]
+
+
+def membership_tolerance(dtype: torch.dtype) -> float:
+    """Relative error up to which a point is on its manifold: two thirds of the digits agree."""
+    return 4 * torch.finfo(dtype).eps ** (2 / 3)
+
+
+def _series_radius(dtype: torch.dtype) -> float:
+    """Up to here the series above are exact to rounding, and so are two of their derivatives."""
+    return torch.finfo(dtype).eps ** (1 / (_TERMS - 1))
+
+
+def _polynomial(coefficients: Sequence[float], z: Tensor) -> Tensor:
+    total = coefficients[-1] * z
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * z
+    return total + coefficients[0]
+
+
+def cosh_and_sinhc(z: Tensor) -> tuple[Tensor, Tensor]:
+    """`cosh √z` and `sinh √z / √z`. Both are entire in z: for z < 0 they are cos and sinc."""
+    small, positive = z.abs() < _series_radius(z.dtype), z > 0
+    # Every branch gets a harmless argument, since `where` lets NaN through to the gradient.
+    near = torch.where(small, z, 0)
+    angle = torch.where(small, 1, z).abs().sqrt()
+    rapidity = torch.where(positive, angle, 0)
+    even = torch.where(positive, rapidity.cosh(), angle.cos())
+    odd = torch.where(positive, rapidity.sinh(), angle.sin())
+    return (
+        torch.where(small, _polynomial(_COSH, near), even),
+        torch.where(small, _polynomial(_SINHC, near), odd / angle),
+    )
+
+
+def asinh_squared(h: Tensor) -> Tensor:
+    """`asinh² √h` for h > -1. It is analytic at 0: for h < 0 it is `-asin² √-h`."""
+    small, positive = h.abs() < _series_radius(h.dtype), h > 0
+    root = torch.where(small, 0.25, h).abs().sqrt()
+    closed = torch.where(
+        positive, root.asinh().square(), -torch.where(positive, 0, root).asin().square()
+    )
+    return torch.where(small, _polynomial(_ASINH_SQUARED, torch.where(small, h, 0)), closed)
+
+
+def cusp_width(dtype: torch.dtype) -> float:
+    """Below this the second derivative of a square root overflows."""
+    return torch.finfo(dtype).tiny ** 0.5
+
+
+def cusp_root(z: Tensor) -> Tensor:
+    """`√|z|`, with derivatives of 0 at the cusp in place of infinite ones. NaN stays NaN."""
+    size = z.abs()
+    at_cusp = size < cusp_width(z.dtype)
+    return torch.where(at_cusp, size.detach().sqrt(), torch.where(at_cusp, 1, size).sqrt())
+
+
+def smoothed_root(z: Tensor, smooth: float | Tensor) -> Tensor:
+    """`(z² + smooth⁴)^¼`, without overflow."""
+    if not isinstance(smooth, Tensor) and smooth == 0:
+        return cusp_root(z)
+    floor = smooth * smooth + torch.zeros_like(z)
+    sharp = floor < cusp_width(z.dtype)
+    return torch.where(sharp, cusp_root(z), torch.hypot(z, torch.where(sharp, 1, floor)).sqrt())
+
+
+def dot(u: Tensor, v: Tensor) -> Tensor:
+    """The Euclidean product over the last dimension, which is kept."""
+    return (u * v).sum(-1, keepdim=True)
+
+
+def keeping_derivative(value: Tensor, formula: Tensor) -> Tensor:
+    """`value`, differentiated as `formula`, from which it differs by rounding alone."""
+    return value.detach() + (formula - formula.detach())
+
+
+def axis_signs(p: int, q: int, like: Tensor) -> Tensor:
+    """The diagonal of J: -1 for each of p timelike axes, then +1 for each of q spacelike ones."""
+    return torch.cat([like.new_full((p,), -1), like.new_ones(q)])
+
+
+def basis_around(direction: Tensor) -> Tensor:
+    """Orthonormal rows, the first parallel to `direction`; the axes, if that is zero."""
+    width = direction.shape[-1]
+    identity = torch.eye(width, dtype=direction.dtype, device=direction.device)
+    if width == 0:
+        return identity.expand(*direction.shape, 0)
+    unit = unit_or_first_axis(direction)
+    mirror = unit + identity[0] * torch.where(unit[..., :1] < 0, -1, 1)
+    return identity - mirror[..., :, None] * (2 * mirror / dot(mirror, mirror))[..., None, :]
+
+
+def unit_or_first_axis(vector: Tensor) -> Tensor:
+    """`vector` at Euclidean length 1, however large or small it is; the first axis for zero."""
+    largest = vector.detach().abs().amax(-1, keepdim=True)
+    first_axis = (torch.arange(vector.shape[-1], device=vector.device) == 0).to(vector.dtype)
+    vector = torch.where(largest == 0, first_axis, vector / torch.where(largest == 0, 1, largest))
+    return vector / dot(vector, vector).sqrt()

@@ -1,0 +1,115 @@
+"""The exponential and other functions of batches of square matrices, on any device."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_semiriem._numerics.torch_modes import is_differentiated, known_maximum, surely_at_most
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def frobenius(matrix: Tensor) -> Tensor:
+    """Each matrix's Frobenius norm, shaped to broadcast against it and not differentiated."""
+    return torch.linalg.vector_norm(matrix.detach(), dim=(-2, -1), keepdim=True)
+
+
+def log_scale_limit(dtype: torch.dtype) -> float:
+    """The absolute logarithm up to which a norm's square is far from overflow and underflow."""
+    return math.log(torch.finfo(dtype).max) / 4
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """The inverse, which is not finite for a singular matrix. It never raises."""
+    return torch.linalg.inv_ex(matrix).inverse
+
+
+def divide(divisor: Tensor, matrix: Tensor) -> Tensor:
+    """`divisor⁻¹ matrix`, which is not finite for a singular divisor. It never raises."""
+    if divisor.shape != matrix.shape:
+        return inverse(divisor) @ matrix
+    # LAPACK works on columns, so the transposed system is the one that needs no rearranging.
+    return torch.linalg.solve_ex(divisor.mT, matrix.mT, left=False).result.mT
+
+
+def exponential(generator: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map `m ↦ m exp(generator)`, by scaling and squaring a Taylor polynomial.
+
+    An optimizer's steps are short. They get a polynomial of low degree, and are added to `m`, so
+    that `m` is rounded once. A generator so long that squaring loses half the digits gives NaN.
+    """
+    eps = torch.finfo(generator.dtype).eps
+    most_squarings = int(-math.log2(eps) / 2)
+    square = generator @ generator
+    # It bounds the growth of the powers, and far more tightly than the generator's norm does.
+    reach = frobenius(square).sqrt()
+    longest = known_maximum(reach)
+    if longest is not None and longest <= 1:
+        size = known_maximum(frobenius(generator)) or 0.0
+        # Derivatives need more terms than values do.
+        bounds = (1.0, 1.0) if is_differentiated(generator) else (min(size, 1.0), longest)
+        change = _taylor_change(generator, square, _degree(*bounds, eps))
+        return lambda m: m + m @ change
+
+    squarings = reach.log2().ceil().clamp_min(0)
+    resolved = squarings <= most_squarings
+    scale = torch.where(resolved, torch.exp2(-squarings), torch.nan)
+    squarings = torch.where(resolved, squarings, 0)
+    change = _taylor_change(generator * scale, square * scale.square(), _degree(1, 1, eps))
+    # A long step may shrink `m` by many digits, so it is multiplied in rather than added.
+    short = squarings == 0
+    factor = change + identity_like(change) * ~short
+    needed = known_maximum(squarings)
+    for done in range(most_squarings if needed is None else int(needed)):
+        factor = torch.where(squarings > done, factor @ factor, factor)
+    return lambda m: m * short + m @ factor
+
+
+def short_flow(start: Tensor, generator: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The end of the curve `start exp(t generator)` at t = 1, and its velocity there.
+
+    The terms `start generatorᵏ` serve both, which saves a product over `exponential` if three of
+    them will do. The result is None where that is unlikely, or the host cannot see it for free.
+    """
+    longest, n = known_maximum(frobenius(generator)), start.shape[-1]
+    # Two products round about this much, and translating the velocity there and back takes two.
+    tolerance = 2 * n**0.5 * torch.finfo(generator.dtype).eps
+    # Each power of a typical matrix is about √n times smaller than its norm promises.
+    if longest is None or not 0 < longest <= min(1, (2 * tolerance * n) ** (1 / 3)):
+        return None
+    term = start @ generator
+    first, change, velocity = frobenius(term), term, term
+    # Terms are compared by their norms, which must not underflow or overflow.
+    if not surely_at_most(first.log().abs_(), log_scale_limit(first.dtype)):
+        return None
+    for power in itertools.count(2):
+        term = term @ generator
+        change = change.add(term, alpha=1 / math.factorial(power))
+        velocity = velocity.add(term, alpha=1 / math.factorial(power - 1))
+        # This bounds the velocity's next term. The end's is smaller by the step's length.
+        left_out = frobenius(term).div_(first).max().item() * longest / math.factorial(power)
+        if not left_out > tolerance:
+            break
+    return change.add_(start), velocity
+
+
+def _degree(size: float, reach: float, eps: float) -> int:
+    """The lowest even degree at which the first term left out is under half a rounding error."""
+    degree = 2
+    while size * reach**degree > math.factorial(degree + 1) * eps / 2:
+        degree += 2
+    return degree
+
+
+def _taylor_change(generator: Tensor, square: Tensor, degree: int) -> Tensor:
+    """The exponential's series without its constant term, by Horner's rule in the square."""
+    total = generator.add(square, alpha=1 / degree)
+    for power in range(degree - 2, 0, -2):
+        pair = generator.add(square, alpha=1 / power)
+        total = pair.add(square @ total, alpha=1 / (power * (power + 1)))
+    return total

@@ -1,1 +1,0 @@
-"""Fused CPU paths in numba. Manifolds import them on first use; nothing else does."""

@@ -1,0 +1,20 @@
+"""Averages of weights that stay on their manifolds."""
+
+import torch
+
+from torch_semiriem.optim._core import parameters
+
+
+class AveragedModel(torch.optim.swa_utils.AveragedModel):
+    """torch's `AveragedModel`, with the same arguments, whose averages stay on their manifolds.
+
+    After each update every parameter that has a `.manifold` is projected back with `projx`.
+    """
+
+    @torch.no_grad()
+    def update_parameters(self, model: torch.nn.Module) -> None:
+        """Add the present parameters of `model` to the average."""
+        super().update_parameters(model)
+        for average, current in zip(self.module.parameters(), model.parameters(), strict=True):
+            if hasattr(current, "manifold"):
+                parameters.project(current.manifold, average)

@@ -1,0 +1,1 @@
+"""What every optimizer shares: parameters, gradients, checkpoints and processes."""

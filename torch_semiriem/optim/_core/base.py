@@ -1,0 +1,176 @@
+"""What all optimizers share: finding each parameter's manifold, checking it, and checkpoints."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import geoopt
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_semiriem._geometry.fast_paths import is_ours
+from torch_semiriem.optim._core import checkpoint, distributed, lost_manifold, parameters
+
+Group = dict[str, Any]
+
+
+class Entry(NamedTuple):
+    """A parameter with its group, its manifold and its place."""
+
+    param: Tensor
+    group: Group
+    manifold: geoopt.Manifold
+    group_index: int
+    position: int
+
+    @property
+    def name(self) -> str:
+        if "param_names" in self.group:
+            return f"parameter {self.group['param_names'][self.position]!r}"
+        return f"parameter {self.position} of group {self.group_index}"
+
+
+class ManifoldOptimizer(torch.optim.Optimizer):
+    """An optimizer whose parameters each lie on a manifold.
+
+    A parameter's manifold is its group's `manifold`, else its `.manifold`, else Euclidean space.
+    """
+
+    def __init__(self, params: ParamsT, defaults: Group) -> None:
+        self._check_options(defaults)
+        super().__init__(params, {**defaults, "manifold": None})
+
+    def __repr__(self) -> str:
+        lines = [f"{type(self).__name__} ("]
+        for index, group in enumerate(self.param_groups):
+            lines.append(f"Parameter Group {index}")
+            options = sorted(set(group) - {"params", "param_names", "manifold"})
+            lines += [f"    {key}: {group[key]}" for key in options]
+            lines += [
+                f"    {entry.name}: {tuple(entry.param.shape)} on {entry.manifold}"
+                for entry in group_entries(group, index)
+            ]
+        return "\n".join([*lines, ")"])
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add parameters, with their own options and, if given, their `manifold`."""
+        super().add_param_group(param_group)
+        try:
+            self._check_group(self.param_groups[-1], len(self.param_groups) - 1)
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+        lost_manifold.inspect_group(self.param_groups[-1], self.defaults)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The whole state, which loads with `weights_only=True`.
+
+        Each group's `manifold` is replaced by a record of the format version, the algorithm, and
+        each parameter's shape and manifold.
+        """
+        saved = super().state_dict()
+        for index, group in enumerate(saved["param_groups"]):
+            group["manifold"] = self._record(index)
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict()`.
+
+        Raises:
+            ValueError: If the state has a newer format, or belongs to another algorithm, shape or
+                manifold. Nothing changes then.
+        """
+        # As hooks, the check sees what the user's own hooks made of the state, and theirs see ours.
+        pending: dict[Tensor, dict[str, Any]] = {}
+
+        def prepare(_: torch.optim.Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            groups, state = self._restored(saved)
+            pending.update(state)
+            return {"param_groups": groups, "state": {}}
+
+        def install(_: torch.optim.Optimizer) -> None:
+            for group, manifold in zip(self.param_groups, manifolds, strict=True):
+                group["manifold"] = manifold
+            self.state.update(pending)
+
+        manifolds = [group["manifold"] for group in self.param_groups]
+        with (
+            self.register_load_state_dict_pre_hook(prepare),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _check_options(self, group: Group) -> None:
+        """Raise if an option of `group` is impossible."""
+
+    def _check_state(self, entry: Entry, state: dict[str, Any]) -> None:
+        """Raise `ValueError` if a checkpoint's `state` cannot be that of `entry`."""
+
+    def _entries(self) -> Iterator[Entry]:
+        for index, group in enumerate(self.param_groups):
+            yield from group_entries(group, index)
+
+    def _check_start(self, entries: list[Entry]) -> None:
+        """Refuse parameters that cannot take their first step. Call it under `torch.no_grad`."""
+        report = None
+        for entry in entries:
+            check_entry(entry)
+            points = distributed.local(entry.param).detach()
+            try:
+                parameters.require_on_manifold(entry.manifold, points, entry.name)
+            except ValueError as error:
+                report = report or str(error)
+        report = distributed.first_report(report, (entry.param for entry in entries))
+        if report is not None:
+            raise ValueError(report)
+
+    def _check_group(self, group: Group, index: int) -> None:
+        self._check_options(group)
+        for entry in group_entries(group, index):
+            check_entry(entry)
+
+    def _record(self, index: int) -> checkpoint.Record:
+        entries = group_entries(self.param_groups[index], index)
+        return checkpoint.record(self._algorithm, [(e.param, e.manifold) for e in entries])
+
+    @property
+    def _algorithm(self) -> str:
+        """The name of our class, which a user's subclass shares its checkpoints with."""
+        return next(filter(is_ours, type(self).__mro__)).__name__
+
+    def _restored(self, saved: dict[str, Any]) -> tuple[list[Group], dict[Tensor, dict[str, Any]]]:
+        """Check a checkpoint, and return its groups and a copy of its state by parameter."""
+        saved_groups = checkpoint.groups(saved, len(self.param_groups))
+        groups, state = [], {}
+        for index, saved_group in enumerate(saved_groups):
+            checkpoint.check_record(saved_group.get("manifold"), self._record(index), index)
+            group = {**self.defaults, **copy.deepcopy(saved_group), "manifold": None}
+            self._check_options(group)
+            groups.append(group)
+            entries = group_entries(self.param_groups[index], index)
+            for entry, key in zip(entries, group["params"], strict=True):
+                if saved["state"].get(key):
+                    state[entry.param] = checkpoint.copy_for(entry.param, saved["state"][key])
+                    self._check_state(entry._replace(group=group), state[entry.param])
+        return groups, state
+
+
+def group_entries(group: Group, index: int) -> Iterator[Entry]:
+    for position, param in enumerate(group["params"]):
+        manifold = group["manifold"]
+        if manifold is None:
+            # Not isinstance: torch.compile and FSDP2 do not keep the parameter's class.
+            manifold = getattr(param, "manifold", parameters.EUCLIDEAN)
+        yield Entry(param, group, manifold, index, position)
+
+
+def check_entry(entry: Entry) -> None:
+    """Refuse a parameter whose dtype, shape or sharding does not fit its manifold."""
+    if not isinstance(entry.manifold, geoopt.Manifold):
+        raise TypeError(
+            f"the manifold of {entry.name} must be a geoopt.Manifold, such as "
+            f"Hyperbolic(2); got {entry.manifold!r}"
+        )
+    parameters.check_layout(entry.manifold, entry.param, entry.name)
+    distributed.check_whole_points(entry.manifold, entry.param, entry.name)

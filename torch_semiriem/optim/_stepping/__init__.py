@@ -1,0 +1,1 @@
+"""The machinery of SGD and Adam, which step each point by one rule."""
