@@ -18,7 +18,12 @@ nav:
   - fused-step.md
   - adding-a-manifold.md
   - mathematics.md
-  - benchmarks.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks/graphs.md
+      - benchmarks/steps.md
+      - benchmarks/solvers.md
+      - benchmarks/matrices.md
   - api.md
 plugins:
   - search
