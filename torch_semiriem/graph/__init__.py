@@ -1,0 +1,3 @@
+"""From a graph to an embedding, and how good it is."""
+
+__all__: list[str] = []
