@@ -23,7 +23,7 @@ LAYERS = [
     ["manifolds"],
     ["_geometry"],
     ["_numerics", "_kernels"],
-    ["linalg", "_arguments"],
+    ["linalg", "_arguments", "_torch_internals"],
 ]
 
 

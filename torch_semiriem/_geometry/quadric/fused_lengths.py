@@ -19,6 +19,7 @@ from torch_semiriem._geometry.quadric.chart import Layout
 from torch_semiriem._geometry.space_form import Measure
 from torch_semiriem._kernels import access
 from torch_semiriem._numerics.elementary import cusp_width
+from torch_semiriem._torch_internals import is_recorded_by_make_fx
 
 TorchPath = Callable[[Measure, Tensor, Tensor, float | Tensor], Tensor]
 
@@ -60,12 +61,9 @@ def _is_eager_and_plain(*tensors: Tensor) -> bool:
         return False
     if not all(map(_is_plain, tensors)):
         return False
-    if torch.overrides.has_torch_function(tensors):
-        # Some mode is on. Most are harmless, such as a default device, but make_fx records.
-        from torch.fx.experimental.proxy_tensor import get_proxy_mode
-
-        if get_proxy_mode() is not None:
-            return False
+    # Most modes are harmless, such as a default device, but make_fx records.
+    if torch.overrides.has_torch_function(tensors) and is_recorded_by_make_fx():
+        return False
     # Under torch.func.grad or a fake mode, even plain inputs have results that are not.
     return _is_plain(torch.empty(1, device="cpu"))
 
@@ -74,12 +72,10 @@ def _is_plain(tensor: Tensor) -> bool:
     """Whether the tensor is no more than the numbers at its address."""
     if type(tensor) not in _PLAIN_TYPES or not tensor.is_cpu or tensor.layout != torch.strided:
         return False
-    if torch.func.debug_unwrap(tensor, recurse=False) is not tensor:
-        return False
     try:
         has_memory = access.has_memory(tensor)
     except RuntimeError:
-        # The batched gradients of `torch.autograd.grad` have no storage.
+        # The wrappers of `torch.func`, and batched gradients, have no storage.
         return False
     if not has_memory or tensor.is_neg() or tensor.is_nested:
         return False

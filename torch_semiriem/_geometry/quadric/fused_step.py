@@ -14,6 +14,7 @@ from torch_semiriem._geometry.quadric.chart import Layout, edge, longest_step, s
 from torch_semiriem._kernels import access
 from torch_semiriem._kernels.step_rule import Moments, StepRule, gradient_limit
 from torch_semiriem._numerics.elementary import ROUNDINGS
+from torch_semiriem._torch_internals import sparse_indices, sparse_values
 
 _DTYPES: dict[torch.dtype, np.dtype] = {
     torch.float32: np.dtype(np.float32),
@@ -79,8 +80,7 @@ def _refuse_shared_entries(tensor: Tensor) -> None:
 
 def _step_sparse(layout: Layout, rule: StepRule, tensors: list[Any]) -> None:
     duplicates, (x, grad, *state) = access.kernels("duplicates"), tensors
-    # torch documents `_values` and `_indices` as the way to read an uncoalesced tensor.
-    indices, values = grad._indices().t(), _stored(grad._values())
+    indices, values = sparse_indices(grad).t(), _stored(sparse_values(grad))
     if len(values) == 0:
         return
     rows, places = duplicates.distinct(_table(indices), len(values), len(x))
