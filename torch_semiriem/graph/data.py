@@ -1,0 +1,343 @@
+"""A graph as the rest of the package wants it, made from what other libraries hold."""
+
+import array
+import dataclasses
+import numbers
+import os
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_semiriem import _arguments
+
+# The most nodes that a bare number may call for: a matrix's size, or the largest row number.
+MAX_NODES = 20_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    """Named nodes and the edges between them.
+
+    The constructor copies and tidies its arguments. It drops self-loops, and edges of weight 0,
+    which stand for no edge, as in an adjacency matrix; their nodes stay. An edge that is listed
+    more than once, or both ways in an undirected graph, is kept where and as it first appears,
+    with the largest of its weights. `str(graph)` says what was tidied.
+
+    Attributes:
+        names: A list of n distinct, hashable names.
+        edges: An m × 2 int64 tensor on the CPU, of positions in `names`.
+        weights: m positive float64 numbers, or None. A heavier edge is a closer tie.
+        directed: Whether (u, v) differs from (v, u).
+        self_loops: How many self-loops were dropped.
+        zero_weights: How many other edges were dropped for their weight of 0.
+        repeats: How many listings repeated an earlier one, in the same direction.
+        both_ways: How many undirected edges were listed in both directions.
+    """
+
+    names: list[Any]
+    edges: torch.Tensor
+    weights: torch.Tensor | None = None
+    directed: bool = False
+    self_loops: int = dataclasses.field(init=False, default=0)
+    zero_weights: int = dataclasses.field(init=False, default=0)
+    repeats: int = dataclasses.field(init=False, default=0)
+    both_ways: int = dataclasses.field(init=False, default=0)
+
+    def __post_init__(self) -> None:
+        _arguments.choice("directed", self.directed, (False, True))
+        names = _checked_names(self.names)
+        edges = _checked_edges(self.edges, len(names))
+        weights = None if self.weights is None else _checked_weights(self.weights, edges, names)
+
+        is_loop = edges[:, 0] == edges[:, 1]
+        is_edge = ~is_loop if weights is None else ~is_loop & (weights > 0)
+        edges, weights = edges[is_edge], None if weights is None else weights[is_edge]
+        self_loops = int(is_loop.sum())
+        listings = len(edges)
+        edges, weights, repeats = _merged(edges, weights, len(names), self.directed)
+        vars(self).update(
+            names=names,
+            edges=torch.from_numpy(edges),
+            weights=None if weights is None else torch.from_numpy(weights),
+            directed=bool(self.directed),
+            self_loops=self_loops,
+            zero_weights=len(is_edge) - listings - self_loops,
+            repeats=repeats,
+            both_ways=listings - repeats - len(edges),
+        )
+
+    def __str__(self) -> str:
+        def counted(count: int, noun: str) -> str:
+            return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+        facts = [counted(len(self.names), "node"), counted(len(self.edges), "edge")]
+        facts.append("directed" if self.directed else "undirected")
+        if self.weights is not None:
+            facts.append("weighted")
+        tidied = ", ".join(
+            f"{counted(count, noun)} {fate}"
+            for count, noun, fate in [
+                (self.self_loops, "self-loop", "dropped"),
+                (self.zero_weights, "edge", "of weight 0 dropped"),
+                (self.repeats, "repeat", "merged"),
+                (self.both_ways, "edge", "listed both ways"),
+            ]
+            if count
+        )
+        return ", ".join(facts) + (f"; {tidied}" if tidied else "")
+
+    def __repr__(self) -> str:
+        return f"<Graph: {self}>"
+
+
+def as_graph(data: Any, *, directed: bool | None = None) -> Graph:
+    """Return `data` as a `Graph`.
+
+    | `data` | names | weights | by default directed |
+    |---|---|---|---|
+    | a `Graph` | its own | its own | if it is |
+    | a networkx graph | the node objects | the attribute `weight`, 1 where absent | if it is |
+    | a square SciPy sparse matrix | row numbers | the entries, unless all are 1 | if asymmetric |
+    | a 2 × m `edge_index`, or what has one | row numbers | its `edge_weight` | if asymmetric |
+    | pairs (u, v) or triples (u, v, weight) | as they first appear | the third items | never |
+
+    Args:
+        data: One of the above.
+        directed: Overrides the last column. An edge of an undirected `Graph` or networkx graph
+            then points both ways.
+    """
+    _arguments.choice("directed", directed, (None, False, True))
+    if isinstance(data, Graph):
+        return data if directed in (None, data.directed) else _with_other_direction(data)
+    # An object of these libraries can only exist once they are loaded.
+    networkx, sparse = sys.modules.get("networkx"), sys.modules.get("scipy.sparse")
+    if networkx and isinstance(data, networkx.Graph):
+        return as_graph(_from_networkx(data), directed=directed)
+    if sparse and sparse.issparse(data):
+        return _from_matrix(data, directed)
+    if hasattr(data, "edge_index"):
+        weights, size = getattr(data, "edge_weight", None), getattr(data, "num_nodes", None)
+        return _from_edge_index(data.edge_index, weights, size, directed)
+    if isinstance(data, np.ndarray) and data.shape[1:] == (2,):
+        return _from_pairs(data.tolist(), bool(directed))
+    if isinstance(data, torch.Tensor | np.ndarray):
+        return _from_edge_index(data, None, None, directed)
+    if isinstance(data, str | bytes | os.PathLike):
+        raise TypeError(f"{data!r:.80} is not a graph; sr.graph.read(path) reads one from a file")
+    if isinstance(data, Mapping) or not isinstance(data, Iterable):
+        raise TypeError(
+            "expected a Graph, a networkx graph, a SciPy sparse matrix, an edge_index or a list "
+            f"of pairs, got {type(data).__name__}"
+        )
+    return _from_pairs(data, bool(directed))
+
+
+def split(graph: Any, fraction: float = 0.1, *, seed: int = 0) -> tuple[Graph, Graph]:
+    """Hold out edges at random, and return `(train, held_out)`, both with all the nodes.
+
+    Edges are drawn in random order, and one is skipped if its component would come apart without
+    it, directions aside. If that leaves too few, all that can go are held out, with a warning.
+
+    Args:
+        graph: Anything that `as_graph` takes.
+        fraction: The share of the edges to hold out; at least one is.
+        seed: The same seed gives the same split.
+
+    Raises:
+        ValueError: If the graph is a tree or a forest, which has no edge to spare.
+    """
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    graph = as_graph(graph)
+    fraction = _arguments.number("fraction", fraction, positive=True, below=1)
+    size, count = len(graph.names), len(graph.edges)
+    order = np.random.default_rng(_arguments.integer("seed", seed)).permutation(count)
+
+    # Deleting from the end of `order` whatever is no bridge leaves this forest (Kruskal).
+    ranks = csr_matrix((np.arange(1.0, count + 1), graph.edges.numpy()[order].T), (size, size))
+    spare = np.delete(order, minimum_spanning_tree(ranks).data.astype(np.int64) - 1)
+    if len(spare) == 0:
+        raise ValueError(
+            f"no edge can be held out of a graph without cycles ({graph}): each one holds its "
+            "component together. Judge the reconstruction of the whole graph instead"
+        )
+    wanted = max(1, round(fraction * count))
+    if len(spare) < wanted:
+        warnings.warn(
+            f"holding out {len(spare):,} of {count:,} edges, not {wanted:,}: without any more, a "
+            "component would come apart",
+            stacklevel=2,
+        )
+    is_held = np.zeros(count, dtype=bool)
+    is_held[spare[-wanted:]] = True
+
+    def part(rows: np.ndarray) -> Graph:
+        mask = torch.from_numpy(rows)
+        weights = None if graph.weights is None else graph.weights[mask]
+        return Graph(graph.names, graph.edges[mask], weights, graph.directed)
+
+    return part(~is_held), part(is_held)
+
+
+def _as_array(values: Any) -> np.ndarray:
+    if isinstance(values, torch.Tensor):
+        # NumPy has no bfloat16.
+        return (values.double() if values.is_floating_point() else values).numpy(force=True)
+    return np.asarray(values)
+
+
+def _checked_names(given: Any) -> list[Any]:
+    names = given.tolist() if isinstance(given, torch.Tensor | np.ndarray) else list(given)
+    if len(set(names)) < len(names):
+        name, count = Counter(names).most_common(1)[0]
+        raise ValueError(f"names must be distinct, but {name!r} occurs {count} times")
+    return names
+
+
+def _checked_edges(given: Any, size: int) -> np.ndarray:
+    edges = _as_array(given)
+    if edges.shape in ((0,), (0, 2)):
+        return np.empty((0, 2), dtype=np.int64)
+    if edges.shape[1:] != (2,):
+        raise ValueError(f"edges must have shape (m, 2), got {edges.shape}")
+    if edges.dtype.kind not in "iu":
+        raise TypeError(
+            f"edges must hold integers, the nodes' positions, got {edges.dtype}; "
+            "as_graph takes pairs of names"
+        )
+    for position in (edges.min(), edges.max()):
+        if not 0 <= position < size:
+            raise ValueError(f"an edge ends at position {position}, but there are {size} nodes")
+    return edges.astype(np.int64, copy=False)
+
+
+def _checked_weights(given: Any, edges: np.ndarray, names: list[Any]) -> np.ndarray:
+    weights = _as_array(given)
+    if weights.dtype.kind not in "biuf":
+        raise TypeError(f"weights must be real numbers, got {weights.dtype}")
+    if weights.shape != (len(edges),):
+        raise ValueError(f"expected {len(edges)} weights, one an edge, got shape {weights.shape}")
+    weights = weights.astype(np.float64, copy=False)
+    is_bad = ~np.isfinite(weights) | (weights < 0)
+    if is_bad.any():
+        row = is_bad.argmax()
+        raise ValueError(
+            f"the edge from {names[edges[row, 0]]!r} to {names[edges[row, 1]]!r} has weight "
+            f"{weights[row]}; weights must be finite and not negative. Mend or drop that edge"
+        )
+    return weights
+
+
+def _merged(
+    edges: np.ndarray, weights: np.ndarray | None, size: int, directed: bool
+) -> tuple[np.ndarray, np.ndarray | None, int]:
+    """Return each edge's first listing, its largest weight, and the number of exact repeats."""
+    u, v = edges.T
+    # The last bit of a key tells the two directions of an undirected edge apart.
+    keys = 2 * (u * size + v) if directed else 2 * (np.minimum(u, v) * size + np.maximum(u, v))
+    if not directed:
+        keys += u > v
+    order = keys.argsort()
+    keys = keys[order]
+    repeats = int((keys[1:] == keys[:-1]).sum())
+    keys >>= 1
+    is_new = keys[1:] != keys[:-1]
+    del keys
+    if is_new.all():
+        return edges, weights, 0
+    starts = np.flatnonzero(np.append(True, is_new))
+    first = np.minimum.reduceat(order, starts)
+    if weights is not None:
+        weights[first] = np.maximum.reduceat(weights[order], starts)
+    first.sort()
+    return edges[first], None if weights is None else weights[first], repeats
+
+
+def _with_other_direction(graph: Graph) -> Graph:
+    if graph.directed:
+        return Graph(graph.names, graph.edges, graph.weights)
+    weights = None if graph.weights is None else graph.weights.repeat(2)
+    return Graph(graph.names, torch.cat([graph.edges, graph.edges.flip(1)]), weights, True)
+
+
+def _from_networkx(data: Any) -> Graph:
+    edges = list(data.edges(data="weight"))
+    if all(weight is None for _, _, weight in edges):
+        return _from_pairs(data.edges(), data.is_directed(), data)
+    triples = ((u, v, 1 if weight is None else weight) for u, v, weight in edges)
+    return _from_pairs(triples, data.is_directed(), data)
+
+
+def _from_pairs(items: Iterable[Any], directed: bool, nodes: Iterable[Any] = ()) -> Graph:
+    positions = {name: position for position, name in enumerate(nodes)}
+    ends, weights = array.array("q"), array.array("d")
+    for index, item in enumerate(items):
+        if isinstance(item, torch.Tensor | np.ndarray):
+            item = item.tolist()
+        if not isinstance(item, tuple | list) or len(item) not in (2, 3):
+            raise TypeError(f"item {index} is {item!r:.80}; expected (u, v) or (u, v, weight)")
+        # A tensor is hashed by identity, so that each mention would be a node of its own.
+        item = [part.item() if isinstance(part, torch.Tensor) else part for part in item]
+        for name in item[:2]:
+            if name is None or name != name:
+                raise ValueError(f"item {index} is {item!r:.80}, which lacks a name; drop it")
+            ends.append(positions.setdefault(name, len(positions)))
+        if len(item) == 3:
+            if not isinstance(item[2], numbers.Real):
+                raise TypeError(
+                    f"the edge from {item[0]!r} to {item[1]!r} has weight {item[2]!r:.80}; "
+                    "expected a number"
+                )
+            weights.append(float(item[2]))
+        if len(weights) not in (0, index + 1):
+            raise ValueError(f"item {index} is {item!r:.80}; give every edge a weight, or none")
+    edges = torch.from_numpy(np.asarray(ends).reshape(-1, 2))
+    given = torch.from_numpy(np.asarray(weights)) if weights else None
+    return Graph(list(positions), edges, given, directed)
+
+
+def _from_matrix(matrix: Any, directed: bool | None) -> Graph:
+    if matrix.shape != (matrix.shape[0],) * 2:
+        raise ValueError(f"an adjacency matrix must be square, got shape {matrix.shape}")
+    entries = matrix.tocoo(copy=True)
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    weights = None if (entries.data == 1).all() else entries.data
+    edge_index = np.stack([entries.row, entries.col])
+    return _from_edge_index(edge_index, weights, matrix.shape[0], directed)
+
+
+def _from_edge_index(given: Any, weights: Any, size: int | None, directed: bool | None) -> Graph:
+    shape = tuple(getattr(given, "shape", ()))
+    if len(shape) != 2 or shape[0] != 2:
+        raise ValueError(
+            f"an edge_index has shape (2, m), got {shape}. Transpose rows of pairs, and pass an "
+            "adjacency matrix as scipy.sparse.csr_array(matrix)"
+        )
+    if size is None:
+        size = int(given.max()) + 1 if shape[1] else 0
+    if size > MAX_NODES:
+        raise ValueError(
+            f"the row numbers call for {size:,} nodes, and the limit is {MAX_NODES:,}; if they "
+            "are names, pass a list of pairs"
+        )
+    names = list(range(size))
+    if directed is not None:
+        return Graph(names, given.T, weights, directed)
+    one_way, undirected = Graph(names, given.T, weights, True), Graph(names, given.T, weights)
+    return undirected if _is_symmetric(one_way, undirected) else one_way
+
+
+def _is_symmetric(one_way: Graph, undirected: Graph) -> bool:
+    if len(one_way.edges) != 2 * len(undirected.edges):
+        return False
+    if one_way.weights is None or undirected.weights is None:
+        return True
+    # Merging keeps the larger weight of two, so the lists agree only if each two are equal.
+    return np.array_equal(np.sort(one_way.weights), np.sort(undirected.weights).repeat(2))
