@@ -69,7 +69,11 @@ def algebra_basis(space):
     else:
         images = units.mT @ form(space) + form(space) @ units
     kernel = scipy.linalg.null_space(images.reshape(n * n, -1).T.numpy())
-    return torch.from_numpy(kernel.T.copy()).reshape(-1, n, n)
+    basis = torch.from_numpy(kernel.T.copy()).reshape(-1, n, n)
+    if form(space) is None:
+        return basis
+    # LAPACK's null space can miss the constraint by a dozen roundings. This mean meets it exactly.
+    return (basis - form(space).T @ basis.mT @ form(space)) / 2
 
 
 def gram_matrix(space, left, right):
