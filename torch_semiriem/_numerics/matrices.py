@@ -1,13 +1,12 @@
 """The exponential and other functions of batches of square matrices, on any device."""
 
-import itertools
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torch_semiriem._numerics.torch_modes import is_differentiated, known_maximum, surely_at_most
+from torch_semiriem._numerics.torch_modes import is_differentiated, known_maximum
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -17,11 +16,6 @@ def identity_like(matrix: Tensor) -> Tensor:
 def frobenius(matrix: Tensor) -> Tensor:
     """Each matrix's Frobenius norm, shaped to broadcast against it and not differentiated."""
     return torch.linalg.vector_norm(matrix.detach(), dim=(-2, -1), keepdim=True)
-
-
-def log_scale_limit(dtype: torch.dtype) -> float:
-    """The absolute logarithm up to which a norm's square is far from overflow and underflow."""
-    return math.log(torch.finfo(dtype).max) / 4
 
 
 def inverse(matrix: Tensor) -> Tensor:
@@ -68,34 +62,6 @@ def exponential(generator: Tensor) -> Callable[[Tensor], Tensor]:
     for done in range(most_squarings if needed is None else int(needed)):
         factor = torch.where(squarings > done, factor @ factor, factor)
     return lambda m: m * short + m @ factor
-
-
-def short_flow(start: Tensor, generator: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The end of the curve `start exp(t generator)` at t = 1, and its velocity there.
-
-    The terms `start generatorᵏ` serve both, which saves a product over `exponential` if three of
-    them will do. The result is None where that is unlikely, or the host cannot see it for free.
-    """
-    longest, n = known_maximum(frobenius(generator)), start.shape[-1]
-    # Two products round about this much, and translating the velocity there and back takes two.
-    tolerance = 2 * n**0.5 * torch.finfo(generator.dtype).eps
-    # Each power of a typical matrix is about √n times smaller than its norm promises.
-    if longest is None or not 0 < longest <= min(1, (2 * tolerance * n) ** (1 / 3)):
-        return None
-    term = start @ generator
-    first, change, velocity = frobenius(term), term, term
-    # Terms are compared by their norms, which must not underflow or overflow.
-    if not surely_at_most(first.log().abs_(), log_scale_limit(first.dtype)):
-        return None
-    for power in itertools.count(2):
-        term = term @ generator
-        change = change.add(term, alpha=1 / math.factorial(power))
-        velocity = velocity.add(term, alpha=1 / math.factorial(power - 1))
-        # This bounds the velocity's next term. The end's is smaller by the step's length.
-        left_out = frobenius(term).div_(first).max().item() * longest / math.factorial(power)
-        if not left_out > tolerance:
-            break
-    return change.add_(start), velocity
 
 
 def _degree(size: float, reach: float, eps: float) -> int:

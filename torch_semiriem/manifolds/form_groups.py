@@ -7,17 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem._geometry.fast_paths import StepFrame
-from torch_semiriem._geometry.matrix.group import (
-    AlgebraFrame,
-    MatrixGroup,
-    Metric,
-    condition_limit,
-    drift_limit,
-)
+from torch_semiriem._geometry.matrix.group import MatrixGroup, Metric
 from torch_semiriem._numerics.elementary import membership_tolerance
 from torch_semiriem._numerics.matrices import frobenius
-from torch_semiriem._numerics.torch_modes import is_readable, surely_at_most, without_autocast
+from torch_semiriem._numerics.torch_modes import without_autocast
 
 
 class FormGroup(MatrixGroup):
@@ -71,15 +64,9 @@ class FormGroup(MatrixGroup):
         return residual
 
     def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        condition = self._condition(x)
-        return self._largest_entry(self._residual(x)) / condition, condition
-
-    def _condition(self, x: Tensor) -> Tensor:
         # The inverse has the same entries, so the longest column measures the condition number.
-        return (x * x).sum(-2).amax(-1).clamp_min(1)
-
-    def _step_frame(self, x: Tensor) -> StepFrame:
-        return _InspectingFrame(self, x) if is_readable(x) else super()._step_frame(x)
+        condition = (x * x).sum(-2).amax(-1).clamp_min(1)
+        return self._largest_entry(self._residual(x)) / condition, condition
 
     def _repair(self, x: Tensor) -> Tensor:
         return x.add(x @ self._residual(x), alpha=-0.5)
@@ -108,39 +95,6 @@ class FormGroup(MatrixGroup):
 
     def _axes_signature(self, p: int, q: int) -> tuple[int, int, int]:
         return p * q, math.comb(p, 2), math.comb(q, 2)
-
-
-class _InspectingFrame(AlgebraFrame):
-    """The product that translates the momentum also measures the start's drift.
-
-    `A*(AX + wA)` is `X + wA*A`, and the two terms part, since `X* = -X` and `(A*A)* = A*A`.
-    """
-
-    _group: FormGroup
-    _residual: Tensor | None = None
-    # Uneven rows mean a large condition number here, and so a rounding as large in any case.
-    _has_even_rows = True
-
-    @without_autocast
-    def coordinates(self, u: Tensor) -> Tensor:
-        group, x = self._group, self._x
-        # With terms of one size, neither is lost in the other's rounding.
-        weight = frobenius(u).div_(frobenius(x))
-        lowered = group._form(x).mT @ torch.addcmul(u, weight, x)
-        model = group._project_after_form(lowered, 1)
-        self._residual = group._form(lowered).sub_(model).div_(weight)
-        self._residual.diagonal(dim1=-2, dim2=-1).sub_(1)
-        return model
-
-    def _settle(self, y: Tensor, u: Tensor) -> Tensor:
-        # A short step keeps the start's drift, and adds little rounding of its own.
-        if self._residual is not None and surely_at_most(frobenius(u), 1):
-            condition = self._group._condition(y)
-            error = self._group._largest_entry(self._residual) / condition
-            is_exact = surely_at_most(error, drift_limit(y.dtype))
-            if is_exact and surely_at_most(condition, condition_limit(y.dtype)):
-                return y
-        return super()._settle(y, u)
 
 
 class Orthogonal(FormGroup):

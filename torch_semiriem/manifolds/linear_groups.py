@@ -1,30 +1,15 @@
 """The groups that are defined by the determinant."""
 
-import abc
 import math
 
 import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem._geometry.fast_paths import StepFrame
-from torch_semiriem._geometry.matrix.group import (
-    AlgebraFrame,
-    MatrixGroup,
-    Metric,
-    condition_limit,
-    drift_limit,
-)
+from torch_semiriem._geometry.matrix.group import MatrixGroup, Metric
 from torch_semiriem._numerics.elementary import axis_signs, membership_tolerance
-from torch_semiriem._numerics.elimination import Elimination, eliminate
-from torch_semiriem._numerics.matrices import (
-    divide,
-    frobenius,
-    identity_like,
-    log_scale_limit,
-)
+from torch_semiriem._numerics.matrices import divide, frobenius, identity_like, inverse
 from torch_semiriem._numerics.ode import integrate
-from torch_semiriem._numerics.torch_modes import is_readable, surely_at_most, without_autocast
 
 
 class LinearGroup(MatrixGroup):
@@ -40,51 +25,10 @@ class LinearGroup(MatrixGroup):
     def _divide(self, x: Tensor, matrix: Tensor) -> Tensor:
         return divide(x, matrix)
 
-    @abc.abstractmethod
-    def _drift(self, factors: Elimination) -> tuple[Tensor, Tensor]:
-        """Each matrix's relative constraint error, and the number to scale it by to remove that."""
-
-    def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        factors = eliminate(x)
-        return self._drift(factors)[0], factors.condition
-
-    def _step_frame(self, x: Tensor) -> StepFrame:
-        if not is_readable(x):
-            return super()._step_frame(x)
-        return _EliminatedFrame(self, x, eliminate(x))
-
-
-class _EliminatedFrame(AlgebraFrame):
-    """One elimination of the start translates the momentum, and vouches for a short step's end."""
-
-    _group: LinearGroup
-
-    def __init__(self, group: LinearGroup, x: Tensor, factors: Elimination) -> None:
-        super().__init__(group, x)
-        self._factors = factors
-        self._has_even_rows = surely_at_most(factors.log_scale, 1)
-
-    @without_autocast
-    def coordinates(self, u: Tensor) -> Tensor:
-        return self._group._project(self._factors.inverse @ u)
-
-    def _settle(self, y: Tensor, u: Tensor) -> Tensor:
-        factors, dtype = self._factors, u.dtype
-        error, scale = self._group._drift(factors)
-        # A step of at most 1 multiplies the condition number by at most e², and a row by e.
-        is_safe = (
-            surely_at_most(frobenius(u), 1)
-            and surely_at_most(factors.condition, condition_limit(dtype) / math.e**2)
-            and surely_at_most(factors.log_scale, log_scale_limit(dtype))
-            and surely_at_most(error, membership_tolerance(dtype))
-        )
-        if not is_safe:
-            return super()._settle(y, u)
-        # The step keeps the start's drift. Half the limit leaves room for its own rounding.
-        sound = drift_limit(dtype) / 2
-        if surely_at_most(error, sound):
-            return y
-        return y * torch.where(error <= sound, 1, scale)[..., None, None]
+    def _condition(self, x: Tensor) -> Tensor:
+        """That of each matrix with rows of length 1, since their scale costs no digits."""
+        scaled = x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+        return frobenius(inverse(scaled))[..., 0, 0] / self.n**0.5
 
 
 class GeneralLinear(LinearGroup):
@@ -98,8 +42,9 @@ class GeneralLinear(LinearGroup):
     def _project(self, matrix: Tensor) -> Tensor:
         return matrix
 
-    def _drift(self, factors: Elimination) -> tuple[Tensor, Tensor]:
-        return torch.zeros_like(factors.condition), torch.ones_like(factors.condition)
+    def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        condition = self._condition(x)
+        return torch.zeros_like(condition), condition
 
     def _repair(self, x: Tensor) -> Tensor:
         return x
@@ -146,12 +91,11 @@ class SpecialLinear(LinearGroup):
         weight = (abs(p - q) / self.n) ** power
         return model + (weight - 1) * (model * axis).sum((-2, -1), keepdim=True) * axis
 
-    def _drift(self, factors: Elimination) -> tuple[Tensor, Tensor]:
-        log_size = factors.log_determinant
+    def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        condition = self._condition(x)
         # Rounding a common factor moves the logarithm by n roundings, and rounding the entries
         # moves it by about the condition number.
-        error = log_size.abs() / (self.n + factors.condition)
-        return error.nan_to_num(2), (log_size / -self.n).exp()
+        return (x.logdet().abs() / (self.n + condition)).nan_to_num(2), condition
 
     def _repair(self, x: Tensor) -> Tensor:
         return x * (torch.linalg.slogdet(x).logabsdet / -self.n).exp()[..., None, None]

@@ -1,17 +1,15 @@
-"""SGD and Adam in the Lie algebra, against the public methods and against SciPy's exponential."""
+"""SGD and Adam in the Lie algebra, against the public methods and against exact steps."""
 
 import copy
 import functools
 import math
 
 import pytest
-import scipy.linalg
 import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
 from tests.matrix_spaces import GROUPS, TRACE_GROUPS, constraint_error, each, point, tangent
-from torch_semiriem._numerics.matrices import short_flow
 
 F32, F64 = torch.float32, torch.float64
 RULES = {
@@ -21,7 +19,6 @@ RULES = {
     "adam": sr.SemiRiemAdam,
     "capped": functools.partial(sr.SemiRiemAdam, amsgrad=True, max_step=0.01),
 }
-# These are large enough for the elimination's kernel.
 LARGE = [
     sr.GeneralLinear(64),
     sr.SpecialLinear(64),
@@ -77,34 +74,24 @@ def test_float32_steps_on_a_large_matrix_agree_with_float64(space, lr):
         assert (ours[name] - reference[name]).norm() < 3e-6 * reference[name].norm(), name
 
 
-@pytest.mark.parametrize("rank", [1, 128])
-@pytest.mark.parametrize("length", [1e-6, 1e-3, 1e-2, 0.08])
-def test_a_short_flow_is_exact_to_rounding_whatever_the_rank(rank, length):
-    start, factor = torch.linalg.qr(torch.randn(128, 128)).Q, torch.randn(128, rank)
-    generator = factor @ factor.T
-    generator *= length / generator.norm()
-    end = start.double() @ torch.tensor(scipy.linalg.expm(generator.double()))
-    flow, eps = short_flow(start, generator), torch.finfo(F32).eps
-    velocity = end @ generator.double()
-    assert (flow[0] - end).norm() < eps * end.norm()
-    assert (flow[1] - velocity).norm() < 2 * 128**0.5 * eps * velocity.norm()
-
-
 @each(TRACE_GROUPS)
 @pytest.mark.parametrize("dtype", [F32, F64])
 def test_a_step_of_any_length_and_its_momentum_are_exact_to_rounding(space, dtype):
-    eps, x = torch.finfo(dtype).eps, point(space, 10, std=0.3, dtype=dtype)
-    v = tangent(space, x)
-    v = v / space.norm(x, v, keepdim=True)
-    # These lengths lie on both sides of the point where `short_flow` gives way.
+    eps, start = torch.finfo(dtype).eps, point(space, 10, std=0.3, dtype=dtype)
+    v = tangent(space, start)
+    v = v / space.norm(start, v, keepdim=True)
+    # These lengths take series of several degrees.
     for length in [0, *(eps ** (1 / 3) * 2.0**power for power in range(-3, 6))]:
-        frame = space._step_frame(x)
-        model = frame.coordinates(v)
-        factor = torch.linalg.matrix_exp(-length * torch.linalg.solve(x.double(), v.double()))
-        expected = tuple((start.double() @ factor).to(dtype) for start in (x, v))
-        assert_close(
-            frame.retr_transp(-length * model, model, -length), expected, rtol=0, atol=4 * eps
-        )
+        x = sr.ManifoldParameter(start.clone(), manifold=space)
+        optimizer, x.grad = sr.SemiRiemSGD([x], lr=0, momentum=0.5), torch.zeros_like(v)
+        optimizer.step()
+        optimizer.state[x]["momentum_buffer"].copy_(2 * v)
+        optimizer.param_groups[0]["lr"] = length
+        optimizer.step()
+        factor = torch.linalg.matrix_exp(-length * torch.linalg.solve(start.double(), v.double()))
+        expected = tuple((before.double() @ factor).to(dtype) for before in (start, v))
+        found = x.detach(), optimizer.state[x]["momentum_buffer"]
+        assert_close(found, expected, rtol=0, atol=4 * eps)
 
 
 def test_a_huge_row_does_not_cost_the_others_their_digits():
@@ -158,12 +145,6 @@ def test_autocast_does_not_reach_a_step(space):
     plain = trained(space, start, gradients, sr.SemiRiemAdam)
     with torch.autocast("cpu"):
         assert_close(trained(space, start, gradients, sr.SemiRiemAdam), plain, rtol=0, atol=0)
-
-
-@pytest.mark.parametrize("scale", [1e-19, 1, 1e22])
-def test_a_short_flow_declines_where_its_norms_are_out_of_range(scale):
-    flow = short_flow(scale * torch.eye(64), torch.full((64, 64), 0.05 / 64))
-    assert (flow is not None) == (scale == 1)
 
 
 @each(TRACE_GROUPS)

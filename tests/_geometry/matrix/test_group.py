@@ -203,6 +203,28 @@ def test_badly_scaled_rows_are_no_obstacle():
     assert space.check_point_on_manifold(space.retr(x, tangent(space, x)))
 
 
+@DTYPES
+def test_the_determinant_of_badly_scaled_rows_keeps_its_digits_and_its_sign(dtype):
+    space, scales = sr.SpecialLinear(10), torch.logspace(-8, 8, 10, dtype=dtype)
+    x = scales[torch.randperm(10), None] * point(space, 4, dtype=dtype)
+    assert space.check_point_on_manifold(x)
+    assert not space.check_point_on_manifold(1.001 * x)
+    assert not space.check_point_on_manifold(x.roll(1, -2))
+
+
+@each([sr.GeneralLinear(3), sr.SpecialLinear(3)])
+@pytest.mark.parametrize("entry", [0, torch.nan, torch.inf])
+@pytest.mark.parametrize("line", [np.s_[1, :], np.s_[:, 1]], ids=["row", "column"])
+def test_a_matrix_without_an_inverse_takes_no_step_and_spoils_no_other(space, entry, line):
+    x = point(space, 3)
+    u = tangent(space, x)
+    sound = space.retr(x, u)
+    x[1][line] = entry
+    found = space.retr(x, u)
+    assert found[1].isnan().all()
+    assert_close(found[::2], sound[::2])
+
+
 @each([*FORM_GROUPS, sr.SpecialLinear(3)])
 def test_a_step_removes_the_drift_that_it_finds(space):
     x = point(space, 10, std=0.2, dtype=torch.float32) * (1 + 2e-5)

@@ -9,14 +9,9 @@ from torch_semiriem._geometry.fast_paths import StepFrame
 from torch_semiriem._geometry.matrix.space import MatrixSpace, metric_signature
 from torch_semiriem._kernels.step_rule import Scalar
 from torch_semiriem._numerics.elementary import membership_tolerance
-from torch_semiriem._numerics.matrices import exponential, frobenius, identity_like, short_flow
+from torch_semiriem._numerics.matrices import exponential, identity_like
 from torch_semiriem._numerics.matrix_logarithm import logarithm
-from torch_semiriem._numerics.torch_modes import (
-    is_differentiated,
-    is_readable,
-    surely_at_most,
-    without_autocast,
-)
+from torch_semiriem._numerics.torch_modes import is_differentiated, surely_at_most, without_autocast
 
 Metric = str | tuple[int, int]
 
@@ -27,8 +22,6 @@ _DRIFT_ROUNDINGS = 16
 _REPAIRS = 2
 # Measuring a condition number at its limit is itself this uncertain.
 _CONDITION_SLACK = 1.05
-# Two vectors that an optimizer made by scaling one differ by no more roundings than this.
-_PARALLEL_ROUNDINGS = 8
 
 
 def condition_limit(dtype: torch.dtype) -> float:
@@ -73,10 +66,6 @@ class MatrixGroup(MatrixSpace):
     @without_autocast
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`expmap(x, u)`, and `v = AY` carried there in parallel: `A exp(X/2) Y exp(X/2)`."""
-        self._validate(x, u, v)
-        if not is_differentiated(x, u, v) and (share := _share_of(v, u)) is not None:
-            carried = self._generator(x, v)
-            return AlgebraFrame(self, x).retr_transp(share * carried, carried, share)
         generator, carried = self._generator(x, u), self._generator(x, v)
         return self._step(x, generator), self._carry(x, generator, carried)
 
@@ -247,27 +236,11 @@ class MatrixGroup(MatrixSpace):
         )
 
 
-def _share_of(v: Tensor, u: Tensor) -> Tensor | None:
-    """`c` with `u = c v` for each point, if the host can see for free that there is one."""
-    if u.shape != v.shape or not is_readable(u):
-        return None
-    info = torch.finfo(u.dtype)
-    # A sum keeps digits that a norm loses on a large matrix.
-    square = (v * v).sum((-2, -1), keepdim=True).clamp_min_(info.tiny)
-    share = (u * v).sum((-2, -1), keepdim=True).div_(square)
-    gap = frobenius(torch.addcmul(u, share, v, value=-1))
-    excess = gap.sub_(frobenius(u), alpha=_PARALLEL_ROUNDINGS * info.eps)
-    return share if surely_at_most(excess, 0) else None
-
-
 class AlgebraFrame(StepFrame):
     """A first-order step in the Lie algebra: the coordinates of `AX` at `A` are `X`.
 
     There the companion needs no matrix product, and a vector is translated once in each direction.
     """
-
-    # `short_flow` is exact beside the whole matrix, which says little of a row far below the rest.
-    _has_even_rows = False
 
     def __init__(self, group: MatrixGroup, x: Tensor) -> None:
         self._group, self._x = group, x
@@ -286,18 +259,10 @@ class AlgebraFrame(StepFrame):
 
     @without_autocast
     def retr(self, u: Tensor) -> Tensor:
-        return self._settle(exponential(u)(self._x), u)
+        return self._group._step(self._x, u)
 
     @without_autocast
     def retr_transp(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
-        if share is None:
-            return self.retr(u), self._group._carry(self._x, u, v)
-        # A step along the vector that it carries leaves that vector's coordinates as they are.
-        if self._has_even_rows and (flow := short_flow(self._x, u)) is not None:
-            return self._settle(flow[0], u), flow[1].div_(share)
         y = self.retr(u)
-        return y, y @ v
-
-    def _settle(self, y: Tensor, u: Tensor) -> Tensor:
-        """The end `y` of the step `u` without its drift; NaN where it is out of range."""
-        return self._group._settle(y)
+        # A step along the vector that it carries leaves that vector's coordinates as they are.
+        return y, (self._group._carry(self._x, u, v) if share is None else y @ v)
