@@ -47,6 +47,17 @@ class SemiRiemannianManifold(CheckedManifold):
     # Whether each row is stepped alone, and so in chunks of any layout.
     _is_rowwise = False
 
+    @property
+    def dimension(self) -> int:
+        """The intrinsic dimension: the number of vectors in a basis of a tangent space."""
+        own = self.__dict__.get("dimension")
+        return self._count_dimensions() if own is None else own
+
+    @dimension.setter
+    def dimension(self, value: int) -> None:
+        # A subclass may keep an attribute of this name.
+        self.__dict__["dimension"] = value
+
     @abc.abstractmethod
     def scalar_product(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
@@ -89,6 +100,19 @@ class SemiRiemannianManifold(CheckedManifold):
     @abc.abstractmethod
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic that leaves `x` with velocity `u`."""
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The length of the geodesic from `x` to `y`, on a space that has a closed form for it.
+
+        Raises:
+            NotImplementedError: On any other space, saying what to use.
+        """
+        raise NotImplementedError(
+            f"{self} has no dist: no closed form is known to this library for the length of its "
+            "geodesics, and under an indefinite scalar product none need join two points. Where "
+            "logmap(x, y) finds one, scalar_product(x, logmap(x, y)) is its signed squared length. "
+            "For a loss, the ambient (x - y).square().sum() is cheap and always exists"
+        )
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """The step that optimizers take. A step that fails gives NaN, which they reject."""
@@ -247,6 +271,14 @@ class SemiRiemannianManifold(CheckedManifold):
     @abc.abstractmethod
     def _origin(self, like: Tensor) -> Tensor:
         """One point of the manifold, with the dtype and device of `like`."""
+
+    def _count_dimensions(self) -> int:
+        like = torch.empty(self.point_shape, device=self.device or "cpu")
+        try:
+            return sum(self.signature(self._origin(like)))
+        except ValueError:
+            # An implicit space may find no origin, but the shape of its frame needs no values.
+            return self._canonical_frame(like.to("meta"))[1].shape[-1]
 
     def _scatter(self, noise: Tensor) -> Tensor:
         """Turn ambient Gaussian noise into points around the origin."""

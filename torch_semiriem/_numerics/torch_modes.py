@@ -56,3 +56,23 @@ def surely_at_most(values: Tensor, limit: float) -> bool:
 def surely_none(flags: Tensor) -> bool:
     """Whether the host can see for free that no flag is set."""
     return surely_at_most(flags, 0)
+
+
+def visibly_any(flags: Tensor) -> bool:
+    """Whether a flag is set, for a refusal; False wherever torch hides values.
+
+    It hides them under vmap, export and compile, and on the meta device. This waits for a GPU.
+    """
+    if flags.is_meta or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    try:
+        return bool(flags.any())
+    except RuntimeError:  # vmap, or a fake tensor.
+        return False
+
+
+def refuse_or_nan(value: Tensor, invalid: Tensor, message: Callable[[], str]) -> Tensor:
+    """`value`, unless some of it is `invalid`: that raises, or is NaN where torch hides values."""
+    if visibly_any(invalid):
+        raise ValueError(message())
+    return torch.where(invalid, torch.nan, value)

@@ -96,6 +96,9 @@ class Minkowski(SpaceForm):
         self._validate(x)
         return 0, self.p, self.q
 
+    def _count_dimensions(self) -> int:
+        return self.p + self.q
+
     def _origin(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.point_shape)
 

@@ -293,6 +293,9 @@ class Quadric(SpaceForm):
     def _semi_normal_space(self, x: Tensor) -> Tensor:
         return x.unsqueeze(0) / self.radius
 
+    def _count_dimensions(self) -> int:
+        return self.p + self.q - 1
+
     def _origin(self, like: Tensor) -> Tensor:
         return self.projx(like.new_zeros(self.point_shape))
 
