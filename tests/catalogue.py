@@ -34,6 +34,8 @@ MANIFOLDS = [
     sr.Hyperbolic(3),
     sr.DeSitter(3),
     sr.AntiDeSitter(3, radius=2.0),
+    sr.ProjectiveHyperbolic(2, 2),
+    sr.Product(sr.Minkowski(1, 1), sr.AntiDeSitter(2)),
     sr.Sphere(2, 3),
     sr.Sphere(1, 1),
     sr.Sphere(0, 3),

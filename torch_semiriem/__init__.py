@@ -23,6 +23,8 @@ from torch_semiriem.manifolds.linear_groups import GeneralLinear, SpecialLinear
 from torch_semiriem.manifolds.metric_field import MetricField
 from torch_semiriem.manifolds.minkowski import Minkowski
 from torch_semiriem.manifolds.positive_definite import SymmetricPositiveDefinite
+from torch_semiriem.manifolds.product import Product
+from torch_semiriem.manifolds.projective_hyperbolic import ProjectiveHyperbolic
 from torch_semiriem.manifolds.pseudo_hyperbolic import AntiDeSitter, Hyperbolic, PseudoHyperbolic
 from torch_semiriem.manifolds.pseudo_sphere import DeSitter, PseudoSphere
 from torch_semiriem.manifolds.sphere import Sphere
@@ -51,6 +53,8 @@ __all__ = [
     "MinimizeResult",
     "Minkowski",
     "Orthogonal",
+    "Product",
+    "ProjectiveHyperbolic",
     "PseudoHyperbolic",
     "PseudoSphere",
     "SemiRiemAdam",
