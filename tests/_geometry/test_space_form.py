@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
+from torch.func import jacfwd, jacrev
 from torch.testing import assert_close
 
 import torch_semiriem as sr
@@ -149,3 +150,45 @@ def test_smooth_is_checked():
         space.cdist(x, x, "dist", 0.1)
     with pytest.raises(ValueError, match="measure must be"):
         space.cdist(x, x, "length")
+
+
+@pytest.mark.parametrize("space", [QUADRICS[1], sr.Minkowski(1, 2)], ids=repr)
+@pytest.mark.parametrize("outer", [jacfwd, jacrev])
+@pytest.mark.parametrize("inner", [jacfwd, jacrev])
+def test_cdist_has_the_hessian_of_the_paired_form(space, outer, inner):
+    def paired(x):
+        return space.interval(x[:2].repeat_interleave(2, 0), x[1:].repeat(2, 1)).sum()
+
+    x = space.random(3, *space.point_shape, dtype=F64)
+    found = outer(inner(lambda x: space.cdist(x[:2], x[1:], "interval").sum()))(x)
+    assert found.abs().max() > 1
+    assert_close(found, torch.autograd.functional.hessian(paired, x))
+
+
+@pytest.mark.parametrize("space", [QUADRICS[1], sr.Minkowski(1, 2)], ids=repr)
+def test_autocast_does_not_round_the_gradient_of_cdist(space):
+    x, y = space.random(2, 6, *space.point_shape)
+    gradient = torch.func.grad(lambda x: space.cdist(x, y, "interval").sin().sum())
+    with torch.autocast("cpu"):
+        found = gradient(x)
+    assert torch.equal(found, gradient(x))
+
+
+def test_cdist_keeps_its_digits_in_a_cluster_far_from_zero():
+    space, x = sr.Minkowski(1, 2), (1e4 + torch.randn(5, 3)).requires_grad_()
+    values = space.cdist(x, x, "interval"), space.interval(x[:, None], x)
+    assert_close(*values)
+    assert_close(*(torch.autograd.grad(value.sum(), x) for value in values))
+
+
+@pytest.mark.parametrize("family", [sr.PseudoHyperbolic, sr.Minkowski])
+def test_what_cdist_keeps_for_each_pair_does_not_grow_with_the_dimension(family):
+    def kept(space):
+        x, sizes = space.random(200, *space.point_shape).requires_grad_(), []
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()), id):
+            # A tensor for `smooth` keeps the kernel out.
+            space.cdist(x, x, "dissimilarity", torch.tensor(0.1))
+        return [size for size in sizes if size >= 200 * 200]
+
+    assert kept(family(2, 2)) == kept(family(8, 30))
+    assert max(kept(family(8, 30))) == 200 * 200

@@ -88,7 +88,7 @@ class SpaceForm(SemiRiemannianManifold):
             )
         if measure != "dissimilarity" and (isinstance(smooth, Tensor) or smooth != 0):
             raise ValueError(f"smooth applies to measure='dissimilarity', not to {measure!r}")
-        return self._measure_all_pairs(measure, x, y, _checked_smooth(measure, smooth, x))
+        return self._paired(measure, x.unsqueeze(-2), y.unsqueeze(-3), smooth, False)
 
     @__scaling__(_ScalingInfo(1))
     def time_separation(self, x: Tensor, y: Tensor) -> Tensor:
@@ -122,13 +122,10 @@ class SpaceForm(SemiRiemannianManifold):
 
     @abc.abstractmethod
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
-        """`measure` between broadcast points, without the last dimension."""
+        """`measure` between broadcast points, without the last dimension.
 
-    @abc.abstractmethod
-    def _measure_all_pairs(
-        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
-    ) -> Tensor:
-        """`measure` between each row of `x` and each row of `y`."""
+        `cdist` passes the shapes `(..., N, 1, d)` and `(..., 1, M, d)`: see `flat_interval`.
+        """
 
     def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError

@@ -1,48 +1,36 @@
-"""Squared Euclidean distances between all pairs of rows, in N × M memory."""
-
-from typing import Any
+"""The flat interval between broadcast points, in N × M memory where they form all pairs."""
 
 import torch
 from torch import Tensor
 
-
-class _SquaredDistances(torch.autograd.Function):
-    """Exact differences going forward; matrix products, differentiable again, going back."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(left: Tensor, right: Tensor) -> Tensor:
-        return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist").square()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        left, right = ctx.saved_tensors
-        return (
-            2 * (left * grad.sum(-1, keepdim=True) - grad @ right).sum_to_size(left.shape),
-            2 * (right * grad.mT.sum(-1, keepdim=True) - grad.mT @ left).sum_to_size(right.shape),
-        )
+from torch_semiriem._numerics.elementary import axis_signs, dot
 
 
-class _SquaredDistancesWithJvp(_SquaredDistances):
-    """Adds forward mode, which torch.compile refuses to trace."""
+def flat_interval(left: Tensor, right: Tensor, timelike: int = 0) -> Tensor:
+    """`<left - right, left - right>` with that many timelike axes first, and a last size of 1.
 
-    @staticmethod
-    def jvp(ctx: Any, left_tangent: Tensor, right_tangent: Tensor) -> Tensor:
-        left, right = ctx.saved_tensors
-        own = (left * left_tangent).sum(-1)[..., None] + (right * right_tangent).sum(-1)[
-            ..., None, :
-        ]
-        return 2 * (own - left_tangent @ right.mT - left @ right_tangent.mT)
+    The shapes `(..., N, 1, d)` and `(..., 1, M, d)` make no N × M × d array.
+    """
+    signs = axis_signs(timelike, left.shape[-1] - timelike, left)
+    if min(left.dim(), right.dim()) < 3 or left.shape[-2] != 1 or right.shape[-3] != 1:
+        gap = left - right
+        return dot(signs * gap, gap)
+    # The value comes from exact differences, one axis at a time, which autograd does not keep.
+    total = _zero_with_derivatives(left, right, signs)
+    columns = (points.detach().movedim(-1, 0).contiguous().unbind() for points in (left, right))
+    for axis, (a, b) in enumerate(zip(*columns, strict=True)):
+        total.add_((a - b).pow_(2), alpha=-1 if axis < timelike else 1)
+    return total.unsqueeze(-1)
 
 
-def squared_distances(left: Tensor, right: Tensor) -> Tensor:
-    """`|left[i] - right[j]|²` of shape `(..., N, M)`, from `(..., N, d)` and `(..., M, d)`."""
-    function = _SquaredDistances if torch.compiler.is_compiling() else _SquaredDistancesWithJvp
+def _zero_with_derivatives(left: Tensor, right: Tensor, signs: Tensor) -> Tensor:
+    """What the interval gains as the points move by `da` and `db`, which are 0, in one product."""
     dtype = torch.promote_types(left.dtype, right.dtype)
-    return function.apply(left.to(dtype), right.to(dtype))
+    # The terms cancel, and autocast would round any narrower product in the backward pass too.
+    wide = torch.float32 if left.device.type == "mps" else torch.float64
+    a, b = left.squeeze(-2).to(wide), right.squeeze(-3).to(wide)
+    da, db = signs * (a - a.detach()), signs * (b - b.detach())
+    own_a, own_b = dot(da, a + a.detach()), dot(db, b + b.detach())
+    rows = torch.cat([a, da, own_a, torch.ones_like(own_a)], -1)
+    columns = torch.cat([-2 * db, -2 * b.detach(), torch.ones_like(own_b), own_b], -1)
+    return (rows @ columns.mT).to(dtype)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_semiriem._geometry.space_form import Measure, SpaceForm
 from torch_semiriem._numerics.elementary import axis_signs, cusp_root, smoothed_root
-from torch_semiriem._numerics.pairwise import squared_distances
+from torch_semiriem._numerics.pairwise import flat_interval
 
 
 class Minkowski(SpaceForm):
@@ -68,16 +68,7 @@ class Minkowski(SpaceForm):
         return tensor if spread.shape == tensor.shape else spread.contiguous()
 
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
-        return self._from_interval(measure, self.scalar_product(x, y - x), smooth)
-
-    def _measure_all_pairs(
-        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
-    ) -> Tensor:
-        time = squared_distances(x[..., : self.p], y[..., : self.p])
-        space = squared_distances(x[..., self.p :], y[..., self.p :])
-        return self._from_interval(measure, space - time, smooth)
-
-    def _from_interval(self, measure: Measure, interval: Tensor, smooth: float | Tensor) -> Tensor:
+        interval = flat_interval(x, y, self.p).squeeze(-1)
         if measure == "interval":
             return interval
         if measure == "dist2":

@@ -83,7 +83,7 @@ def test_agrees_with_the_torch_path(space, measure, smooth, dtype, tolerance, la
     )
     assert_agree(
         lambda x, y: space.cdist(x, y, measure, smooth),
-        lambda x, y: space._measure_all_pairs_in_torch(measure, x, y, smooth),
+        lambda x, y: space._measure_in_torch(measure, x[:, None], y[None], smooth),
         *(x, y, tolerance),
     )
     assert launches == [False, True] * 2
@@ -137,7 +137,7 @@ def test_takes_any_width(width, count):
 
 def test_all_pairs_broadcast_their_batches():
     def reference(x, y):
-        return SPACE._measure_all_pairs_in_torch("dist", x, y, 0.0)
+        return SPACE._measure_in_torch("dist", x.unsqueeze(-2), y.unsqueeze(-3), 0.0)
 
     assert_agree(SPACE.cdist, reference, points(SPACE, 2, 1, 40), points(SPACE, 3, 5))
 

@@ -1,9 +1,9 @@
-"""Lengths of geodesics between points of a quadric, with the signs of `quadric_chart`.
+"""Lengths of geodesics between points of a quadric, with the signs of `chart`.
 
 With `a = <x,y>/<x,x>`, everything follows from `(a - 1)/2`, the squared half chord over r².
-Far out `<x,y>` cancels, so the chord comes from the points `b = s/(R + r)` of the Poincaré ball:
+Far out `<x,y>` cancels, so the chord comes from the bounded points `z = x/R`:
 
-    <x-y,x-y> = (R₁ + r)(R₂ + r) |b₁ - b₂|² - R₁R₂ |t̂₁ - t̂₂|²
+    <x-y,x-y> = R₁R₂ <z₁ - z₂, z₁ - z₂> + r² (R₁ - R₂)² / (R₁R₂)
 """
 
 import math
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_semiriem._geometry.quadric.chart import Point
 from torch_semiriem._geometry.space_form import Measure
 from torch_semiriem._numerics.elementary import asinh_squared, cusp_root, dot, smoothed_root
-from torch_semiriem._numerics.pairwise import squared_distances
+from torch_semiriem._numerics.pairwise import flat_interval
 
 
 class Chords(NamedTuple):
@@ -24,46 +24,20 @@ class Chords(NamedTuple):
     direct: Tensor
     opposite: Tensor
 
-    @classmethod
-    def from_one(cls, chord: Tensor, is_opposite: Tensor) -> "Chords":
-        other = -1 - chord
-        return cls(torch.where(is_opposite, other, chord), torch.where(is_opposite, chord, other))
-
 
 def chords(x: Point, y: Point) -> Chords:
     """The chords between broadcast points, with a last dimension of size 1."""
-    radius = x.radius
+    radius, times = x.radius, x.axis.shape[-1]
+    near, far = (torch.cat([point.axis, point.free / point.height], -1) for point in (x, y))
     # The chord to whichever of y and -y is on x's side is the one that does not cancel.
-    is_opposite = dot(x.axis, y.axis) < 0
-    side = torch.where(is_opposite, -1, 1)
-    y_free, turn = side * y.free, x.axis - side * y.axis
-    x_scale, y_scale = x.height + radius, y.height + radius
-    # b₁ - b₂, and its component along b₁ + b₂, both from the exact difference s₁ - s₂.
-    difference = x.free - y_free
-    rise = dot(difference, x.free + y_free) / (x.height + y.height)
-    middle = x.in_ball() + side * y.in_ball()
-    gap = (2 * difference - rise * middle) / (x_scale + y_scale)
-    along = 2 * (radius / x_scale) * (rise / y_scale)
-    across = gap - middle * (dot(gap, middle) / 4)
-    ball = dot(across, across) + along.square() * (0.5 - dot(middle, middle) / 16)
-    return Chords.from_one(_chord(x.height, y.height, ball, dot(turn, turn), radius), is_opposite)
-
-
-def all_chords(x: Point, y: Point) -> Chords:
-    """The chords between each of N points and each of M, of shape `(..., N, M)`."""
-    x_ball, y_ball = x.in_ball(), y.in_ball()
-    turn, opposite_turn = squared_distances(x.axis, y.axis), squared_distances(x.axis, -y.axis)
-    is_opposite = opposite_turn < turn
-    ball = torch.where(
-        is_opposite, squared_distances(x_ball, -y_ball), squared_distances(x_ball, y_ball)
-    )
-    turn = torch.where(is_opposite, opposite_turn, turn)
-    return Chords.from_one(_chord(x.height, y.height.mT, ball, turn, x.radius), is_opposite)
-
-
-def _chord(x_height: Tensor, y_height: Tensor, ball: Tensor, turn: Tensor, radius: float) -> Tensor:
-    x_height, y_height = x_height / radius, y_height / radius
-    return ((x_height + 1) * (y_height + 1) * ball - x_height * y_height * turn) / 4
+    is_opposite = flat_interval(x.axis.detach(), y.axis.detach()) > 2
+    flat = torch.where(is_opposite, *(flat_interval(near, end, times) for end in (-far, far)))
+    # Near the origin R - r has digits that R has lost.
+    x_rise, y_rise = (dot(point.free, point.in_ball()) for point in (x, y))
+    rise, heights = x_rise - y_rise, (x.height / radius) * (y.height / radius)
+    chord = (heights * flat + (rise / x.height) * (rise / y.height)) / 4
+    other = -1 - chord
+    return Chords(torch.where(is_opposite, other, chord), torch.where(is_opposite, chord, other))
 
 
 def unit_measure(measure: Measure, pair: Chords, smooth: float | Tensor) -> Tensor:

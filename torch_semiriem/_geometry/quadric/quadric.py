@@ -248,26 +248,6 @@ class Quadric(SpaceForm):
     ) -> Tensor:
         direct, opposite = lengths.chords(self._point(x), self._point(y))
         pair = lengths.Chords(direct.squeeze(-1), opposite.squeeze(-1))
-        return self._from_chords(measure, pair, smooth)
-
-    def _measure_all_pairs(
-        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
-    ) -> Tensor:
-        if not fused_lengths.applies(self, x, y, smooth):
-            return self._measure_all_pairs_in_torch(measure, x, y, smooth)
-        return fused_lengths.measure_all_pairs(
-            self._layout, measure, x, y, smooth, self._measure_all_pairs_in_torch
-        )
-
-    def _measure_all_pairs_in_torch(
-        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
-    ) -> Tensor:
-        pair = lengths.all_chords(self._point(x), self._point(y))
-        return self._from_chords(measure, pair, smooth)
-
-    def _from_chords(
-        self, measure: Measure, pair: lengths.Chords, smooth: float | Tensor
-    ) -> Tensor:
         value = lengths.unit_measure(measure, pair, smooth / self.radius)
         if measure == "interval":
             return self._sign * self.radius**2 * value
