@@ -1,0 +1,94 @@
+"""What people and programs call the columns of an edge list."""
+
+import itertools
+import re
+
+
+def _pairs(text: str) -> list[list[str]]:
+    return [pair.split("/") for pair in text.split()]
+
+
+# These two side by side are a header, whatever the rest of the file holds.
+_SURE_ENDS = _pairs("source/target from/to src/dst source/destination src/dest src/tgt src/trg")
+# These could be the names of two nodes.
+_LIKELY_ENDS = _pairs(
+    "origin/destination origin/dest start/end head/tail parent/child subject/object u/v i/j x/y "
+    "sender/receiver sender/recipient citing/cited follower/followee follower/followed ego/alter "
+    "left/right first/second row/col row/column bait/prey source/sink hyponym/hypernym "
+    "quelle/ziel von/nach source/cible origen/destino origem/destino"
+)
+_WEIGHTS = re.compile(
+    r"(edge)?weights?|wt?|gewicht|poids|peso|value|strength|count|freq(uency)?|(combined)?score"
+)
+_NO_WEIGHTS = re.compile(r".*(id|index|key|time|timestamp|date|year|type|label)")
+_ROW_NUMBERS = re.compile(r"|id|index|edge(id)?|unnamed0")
+_NOUNS = re.compile(
+    r"(node|vertex|id|name|user|person|friend|gene|protein|author|actor|page|item|word|entity)s?"
+)
+
+
+def words_of(heading: str) -> list[str]:
+    """Split "FromNodeId" or "from_node_id" into from, node, id."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:200])
+    return re.findall(r"[^\W\d_]+|\d+", spaced.casefold())
+
+
+def plain(heading: str) -> str:
+    """Return a heading without case, spaces and punctuation."""
+    return "".join(words_of(heading))
+
+
+def sure_ends(headings: list[str]) -> tuple[int, int] | None:
+    """Find the source and the target under headings that nobody gives to nodes."""
+    return _ends(headings, _SURE_ENDS)
+
+
+def likely_ends(headings: list[str]) -> tuple[int, int] | None:
+    """Find the source and the target, also under headings such as u, v or gene_a, gene_b."""
+    return _ends(headings, _SURE_ENDS + _LIKELY_ENDS) or _numbered_ends(headings)
+
+
+def are_nouns(headings: list[str]) -> bool:
+    """Whether each heading is made of words for kinds of node, as "user_id" is."""
+    words = [words_of(heading) for heading in headings]
+    return all(words) and all(map(_NOUNS.fullmatch, itertools.chain(*words)))
+
+
+def weight_column(headings: list[str], taken: tuple[int, ...] = ()) -> int | None:
+    """Find the column of weights; one called "weight" goes before "count" and the like."""
+    names = {plain(name): column for column, name in enumerate(headings) if column not in taken}
+    found = sorted(filter(_WEIGHTS.fullmatch, names), key=lambda name: "weight" not in name)
+    return names[found[0]] if found else None
+
+
+def is_no_weight(heading: str) -> bool:
+    """Whether numbers under this heading are plainly something else than weights."""
+    return numbers_rows(heading) or bool(_NO_WEIGHTS.fullmatch(plain(heading)))
+
+
+def numbers_rows(heading: str) -> bool:
+    """Whether this is how pandas, R or a database heads a column of row numbers."""
+    return bool(_ROW_NUMBERS.fullmatch(plain(heading)))
+
+
+def _ends(headings: list[str], pairs: list[list[str]]) -> tuple[int, int] | None:
+    # "source" goes before "source_id", and "source_type" is something else.
+    by_length = sorted(enumerate(map(words_of, headings)), key=lambda item: len(item[1]))
+    columns = {
+        "".join(word for word in words if not _NOUNS.fullmatch(word)): column
+        for column, words in reversed(by_length)
+    }
+    for source, target in pairs:
+        if source in columns and target in columns:
+            return columns[source], columns[target]
+    return None
+
+
+def _numbered_ends(headings: list[str]) -> tuple[int, int] | None:
+    columns = {tuple(words_of(heading)): column for column, heading in enumerate(headings)}
+    for words, column in columns.items():
+        for first, second in ("12", "ab", "xy"):
+            partner = tuple(second if word == first else word for word in words)
+            if len(words) > 1 and partner != words and partner in columns:
+                return column, columns[partner]
+    return None

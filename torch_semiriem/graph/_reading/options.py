@@ -1,0 +1,85 @@
+"""What the caller of `read` has settled, and how a message names the rest."""
+
+import codecs
+import dataclasses
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+from torch_semiriem import _arguments
+
+SPACES = " "
+_SPELLED_OUT = {"tab": "\t", "\\t": "\t", "space": SPACES}
+
+
+@dataclasses.dataclass
+class Options:
+    """The checked options of one call, where None asks for detection, and its warnings so far."""
+
+    directed: bool | None
+    header: bool | None
+    delimiter: str | None
+    columns: Sequence[str | int] | None
+    decimal: str | None
+    encoding: str | None
+    comments: str | None
+    skip: int
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        _arguments.choice("directed", self.directed, (None, False, True))
+        _arguments.choice("header", self.header, (None, False, True))
+        _arguments.choice("decimal", self.decimal, (None, ".", ","))
+        self.skip = _arguments.integer("skip", self.skip)
+        for name in ("delimiter", "encoding", "comments"):
+            if not isinstance(getattr(self, name), str | None):
+                raise TypeError(f"{name} must be a string, got {getattr(self, name)!r}")
+        if self.delimiter is not None:
+            self.delimiter = _SPELLED_OUT.get(self.delimiter, self.delimiter)
+            if len(self.delimiter) != 1 or self.delimiter in '"\r\n':
+                raise ValueError(
+                    "delimiter must be 'tab', 'space' or one character that is no quote or line "
+                    f"end, got {self.delimiter!r}"
+                )
+        if self.encoding is not None and not is_encoding(self.encoding):
+            raise ValueError(f"encoding must be one such as 'cp1252', got {self.encoding!r}")
+        if self.columns is not None:
+            self.columns = _checked_columns(self.columns)
+
+    @property
+    def comment_marks(self) -> str:
+        return "#%" if self.comments is None else self.comments
+
+
+def is_encoding(name: str) -> bool:
+    """Whether Python knows `name` as an encoding of text."""
+    try:
+        "a".encode(codecs.lookup(name).name)
+    except (LookupError, ValueError):
+        return False
+    return True
+
+
+def option(name: str, value: Any) -> str:
+    """Spell an option for both Python and the command line."""
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{name})"
+    return f"{name}={value!r} (--{name} {shlex.quote(str(value))})"
+
+
+def shown(text: str) -> str:
+    """Quote a piece of the file, short and on one line."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _checked_columns(given: Sequence[str | int]) -> list[str | int]:
+    columns: list[str | int] = []
+    for column in given.split(",") if isinstance(given, str) else given:
+        if isinstance(column, str) and not column.strip().isdecimal():
+            columns.append(column.strip())
+        else:
+            number = int(column) if isinstance(column, str) else column
+            columns.append(_arguments.integer("a column's number", number, at_least=1))
+    if len(columns) not in (2, 3):
+        raise ValueError(f"columns must be the source, the target and any weight, got {given!r}")
+    return columns

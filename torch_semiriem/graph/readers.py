@@ -1,0 +1,58 @@
+"""Read a graph from a file as people have it."""
+
+import os
+import warnings
+from collections.abc import Sequence
+
+from torch_semiriem.graph._reading import formats, text
+from torch_semiriem.graph._reading.options import Options
+from torch_semiriem.graph.data import Graph
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    directed: bool | None = False,
+    header: bool | None = None,
+    delimiter: str | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    comments: str | None = None,
+    skip: int = 0,
+) -> Graph:
+    """Read an edge list, or a Matrix Market, GraphML, GEXF or GML file, plain or compressed.
+
+    The contents decide the format, whatever the file is called. Names are strings, as typed, in
+    order of first appearance. An option left at None is detected; all but `directed` and
+    `encoding` concern edge lists only.
+
+    Args:
+        path: The file.
+        directed: Whether an edge points from its source to its target. None takes the file's
+            word for it; an edge list is then undirected.
+        header: Whether a row of headings stands above the edges.
+        delimiter: One character, "tab", or "space" for any run of white space.
+        columns: The source, the target and optionally the weight, each by its heading or its
+            number from 1: `("from", "to")`, `(2, 3, 1)` or `"2,3,1"`.
+        decimal: The decimal mark of the weights, "." or ",".
+        encoding: Such as "cp1250".
+        comments: The characters that begin a comment; "#%" unless given, and "" for none.
+        skip: How many lines to pass over at the top.
+
+    Raises:
+        ValueError: If the file is malformed, ambiguous or too large. The message gives the line,
+            the cause and the option that settles it. A guess that is likely but not certain
+            comes as a warning instead.
+        OSError: If the file cannot be opened.
+    """
+    name = os.fsdecode(path)
+    options = Options(directed, header, delimiter, columns, decimal, encoding, comments, skip)
+    try:
+        contents = text.load(path, options)
+        graph = formats.reader_for(contents)(contents, options)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from error.__cause__
+    for warning in options.warnings:
+        warnings.warn(f"{name}: {warning}", stacklevel=2)
+    return graph
