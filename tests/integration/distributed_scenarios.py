@@ -1,13 +1,16 @@
 """What each of two processes does in test_distributed.py. It records; the test judges."""
 
 import math
+import warnings
 
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import DTensor, Shard
+from torch.distributed.tensor import DTensor, Replicate, Shard
+from torch.distributed.tensor.parallel import RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_semiriem as sr
@@ -45,6 +48,16 @@ def train(model, optimizer, steps):
         model(batch(step)).backward()
         optimizer.step()
     return whole(model)
+
+
+def train_table(table, make):
+    """Five steps on the same batches in every process, as tensor parallelism has it."""
+    optimizer = make(table.parameters())
+    for step in range(5):
+        optimizer.zero_grad()
+        table(torch.arange(step, step + 4) % ROWS).sin().sum().backward()
+        optimizer.step()
+    return whole(table)
 
 
 def whole(model):
@@ -92,7 +105,14 @@ def poisoned(model, nonfinite):
     return error, (whole(model)[1] != before[1]).any(-1).tolist()
 
 
+def by_rows():
+    style = RowwiseParallel(input_layouts=Replicate())
+    return parallelize_module(Model().table, init_device_mesh("cpu", (2,)), style)
+
+
 def scenarios(folder):
+    warnings.filterwarnings("error", ".*ManifoldEmbedding")
+    yield "tensor parallel", train_table(by_rows(), OPTIMIZERS["adam"])
     for name, make in OPTIMIZERS.items():
         for sparse in (False, True):
             model = DistributedDataParallel(Model(sparse=sparse))
@@ -120,7 +140,10 @@ def scenarios(folder):
     model = fully_shard(Model())
     if dist.get_rank() == 1:
         model.table.weight.detach().to_local()[0, :3] *= 2
-    yield "stray", error_of(lambda: train(model, OPTIMIZERS["adam"](model.parameters()), [0]))
+    with warnings.catch_warnings(record=True, action="always") as found:
+        yield "stray", error_of(lambda: train(model, OPTIMIZERS["adam"](model.parameters()), [0]))
+        train_table(by_rows(), lambda params: torch.optim.SGD(params, lr=0.1))
+    yield "warnings", sum("have left" in str(warning.message) for warning in found)
 
     table = fully_shard(sr.nn.ManifoldEmbedding(ROWS, SPACE, padding_idx=5, device="meta"))
     table.to_empty(device="cpu").reset_parameters()

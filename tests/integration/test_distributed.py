@@ -47,6 +47,15 @@ def test_shards_on_the_fused_path_match_one_process(ranks, name, rows):
     assert_close(ranks[0][f"fsdp {name} {rows}"], alone(name, rows=rows))
 
 
+def test_a_tensor_parallel_table_matches_one_process(ranks):
+    expected = scenarios.train_table(Model().table, OPTIMIZERS["adam"])
+    assert_close(ranks[0]["tensor parallel"], expected, atol=1e-6, rtol=0)
+
+
+def test_a_stray_shard_and_torchs_optimizer_on_shards_warn_on_every_rank(ranks):
+    assert [rank["warnings"] for rank in ranks] == [2, 2]
+
+
 def test_shards_on_the_torch_path_match_one_process(ranks):
     assert_close(ranks[0]["fsdp torch path"], alone("adam"))
 

@@ -1,6 +1,8 @@
 """A look-up table of points on a manifold."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import geoopt
@@ -9,14 +11,16 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.base import SemiRiemannianManifold
-from torch_semiriem.optim._core import distributed, lost_manifold, parameters
+from torch_semiriem.nn._table_weight import TableWeight, Watch
+from torch_semiriem.optim._core import distributed, parameters
 
 
 class ManifoldEmbedding(torch.nn.Embedding):
     """`torch.nn.Embedding` with its `weight` on a manifold.
 
-    Whatever replaces `weight` (a cast, `load_state_dict(assign=True)`, `to_empty`, FSDP2), the
-    new parameter carries the manifold.
+    Whatever replaces `weight` (a cast, a load, `to_empty`, sharding), the new parameter carries
+    the manifold. If something moves the rows off it, such as a `torch.optim` optimizer or an
+    initialiser, the table warns when it is used.
 
     Args:
         num_embeddings: The number of points.
@@ -104,8 +108,9 @@ class ManifoldEmbedding(torch.nn.Embedding):
             padding_idx %= rows
         self.num_embeddings, self.padding_idx, self.sparse = rows, padding_idx, sparse
         self.manifold, self.std = manifold, _arguments.number("std", std)
+        self._watch = Watch()
+        self.register_load_state_dict_post_hook(_after_load)
         self.weight = torch.nn.Parameter(points)
-        lost_manifold.watch_torch_optimizers()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -128,10 +133,15 @@ class ManifoldEmbedding(torch.nn.Embedding):
 
     def forward(self, input: Tensor) -> Tensor:
         """The points at the indices `input`, of shape `(*input.shape, *manifold.point_shape)`."""
-        return super().forward(input) if self.weight.dim() == 2 else self._look_up_matrices(input)
-
-    def _look_up_matrices(self, indices: Tensor) -> Tensor:
         weight = self.weight
+        if not torch.compiler.is_compiling() and self._watch.is_due(weight):
+            self._watch.check(weight, self.manifold)
+        if weight.dim() > 2:
+            return self._look_up_matrices(weight, input)
+        options = self.max_norm, self.norm_type, self.scale_grad_by_freq, self.sparse
+        return torch.nn.functional.embedding(input, weight, self.padding_idx, *options)
+
+    def _look_up_matrices(self, weight: Tensor, indices: Tensor) -> Tensor:
         if not self.sparse:
             rows = torch.nn.functional.embedding(indices, weight.flatten(1), self.padding_idx)
             return rows.unflatten(-1, weight.shape[1:])
@@ -139,6 +149,8 @@ class ManifoldEmbedding(torch.nn.Embedding):
         index = indices.reshape(-1, *[1] * (weight.dim() - 1)).expand(-1, *weight.shape[1:])
         points = weight.gather(0, index.long(), sparse_grad=True)
         if self.padding_idx is not None:
+            if not torch.compiler.is_compiling() and points.grad_fn is not None:
+                points.grad_fn.register_hook(functools.partial(_without_row, self.padding_idx))
             points = torch.where(index == self.padding_idx, points.detach(), points)
         return points.reshape(*indices.shape, *weight.shape[1:])
 
@@ -146,26 +158,46 @@ class ManifoldEmbedding(torch.nn.Embedding):
         padding = "" if self.padding_idx is None else f", padding_idx={self.padding_idx}"
         return f"{self.num_embeddings}{padding}" + (", sparse=True" if self.sparse else "")
 
-    # Every way in which torch replaces a parameter passes through one of the next three methods.
+    # Tools put a new weight in by too many ways to catch. But it comes out by only two, as `weight`
+    # and through the `parameters()` of any enclosing module, so it gets its manifold there.
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Defining this at all makes FSDP2 assign through it, and not around it.
-        super().__setattr__(name, value)
-        if name == "weight":
-            self._attach_manifold()
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        if name == "weight" and not torch.compiler.is_compiling():
+            self._watch.attach(value, super().__getattr__("manifold"))
+        return value
+
+    def named_modules(self, *args: Any, **options: Any) -> Iterator[tuple[str, torch.nn.Module]]:
+        """As in `torch.nn.Module`, whose `parameters()` calls it on every submodule."""
+        self._attach_manifold()
+        return super().named_modules(*args, **options)
+
+    # An optimizer may hold the parameter already when it is assigned, unpickled, cast or loaded.
+
+    def register_parameter(self, name: str, param: torch.nn.Parameter | None) -> None:
+        """As in `torch.nn.Module`."""
+        super().register_parameter(name, param)
+        self._attach_manifold()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_watch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({**state, "_watch": Watch()})
+        if "_watch" not in state:  # Pickled by a release that had no hook.
+            self.register_load_state_dict_post_hook(_after_load)
         self._attach_manifold()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # torch has no public hook for `to`, `double` or `to_empty` called on an enclosing module.
+        # torch has no public hook for `half` or `double` called on an enclosing module, and only
+        # here can a cast be refused before it has rounded the points.
         before, was_meta = self.weight.dtype, self.weight.is_meta
         after = fn(torch.empty(0, dtype=before, device=self.weight.device)).dtype
         if after != before:
             probe = torch.empty(self.weight.shape, dtype=after, device="meta")
             parameters.check_layout(self.manifold, probe, "weight")
-        super()._apply(fn, recurse)
+        # A cast that changes nothing returns its argument, whose class torch would refuse to swap.
+        super()._apply(lambda t: fn(t.detach() if type(t) is TableWeight else t), recurse)
         self._attach_manifold()
         if after.itemsize > before.itemsize and not (was_meta or self.weight.is_meta):
             # The wider dtype would show the narrower one's rounding as a miss.
@@ -173,10 +205,22 @@ class ManifoldEmbedding(torch.nn.Embedding):
         return self
 
     def _attach_manifold(self) -> None:
-        weight: Any = self.weight
-        if type(weight) is torch.nn.Parameter:
-            # geoopt's optimizers go by the class. It is changed in place, as torch does for lazy
-            # parameters, since FSDP2 and optimizers hold on to this very object.
-            weight.__class__ = geoopt.ManifoldParameter
-        if weight is not None:
-            weight.manifold = self.manifold
+        # `self.weight` would run a parametrization, and is missing for a moment under pruning.
+        with contextlib.suppress(AttributeError):
+            self.__getattr__("weight")
+
+
+def _after_load(table: ManifoldEmbedding, _: Any) -> None:
+    # Pickled tables name this function.
+    table._attach_manifold()
+    table._watch.start_over()
+
+
+def _without_row(row: int, grads: tuple[Tensor | None], _: Any) -> tuple[Tensor] | None:
+    """A sparse gradient with no entry in `row`. An entry of zero would still get weight decay."""
+    if grads[0] is None:
+        return None
+    grad = grads[0].coalesce()
+    kept = grad.indices()[0] != row
+    indices, values = grad.indices()[:, kept], grad.values()[kept]
+    return (torch.sparse_coo_tensor(indices, values, grad.shape, check_invariants=False),)
