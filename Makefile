@@ -2,15 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+CONSTRAINTS ?= constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
+LOWEST_VENV ?= .venv-lowest
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-lowest lint docs bench
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/karate.py
 
 test: $(VENV)/dev.stamp
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile $(ONLY)
+
+test-lowest: $(LOWEST_VENV)/lowest.txt
+	$(MAKE) test VENV=$(LOWEST_VENV) CONSTRAINTS=$<
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
@@ -23,7 +28,7 @@ docs: $(VENV)/dev.stamp
 bench: $(VENV)/dev.stamp
 	$(BIN)/python -m benchmarks $(ONLY)
 
-$(VENV)/examples.stamp: setup.cfg constraints.txt
+$(VENV)/examples.stamp: setup.cfg $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch
 	$(INSTALL) --editable '.[examples]'
@@ -32,3 +37,8 @@ $(VENV)/examples.stamp: setup.cfg constraints.txt
 $(VENV)/dev.stamp: $(VENV)/examples.stamp
 	$(INSTALL) --editable '.[examples,benchmarks,dev]'
 	touch $@
+
+# Each lower bound of setup.cfg as an exact version. pip chooses the rest to suit them.
+$(LOWEST_VENV)/lowest.txt: setup.cfg
+	mkdir -p $(@D)
+	sed -n 's/^  *\([[:alnum:]_.-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > $@
