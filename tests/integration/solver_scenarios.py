@@ -11,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torch_semiriem as sr
 from tests.integration.distributed_scenarios import error_of, load, save, whole
 from tests.integration.two_processes import record
+from torch_semiriem.optim._core.distributed import Replicas
 
 SPACE = sr.PseudoHyperbolic(2, 2)
 ROWS = 5  # Two processes get shards of 3 and 2 rows.
@@ -70,6 +71,19 @@ def to_the_end(model):
     return solve(model, sr.SemiRiemTrustRegion(model.parameters(), tol=1e-5), 9)
 
 
+def descend(model):
+    """SGD with each style of closure that needs no `backward` of its own."""
+    optimizer = sr.SemiRiemSGD(model.parameters(), lr=0.1)
+    optimizer.step(lambda: model(*data()))
+    optimizer.step(lambda: model(*data()))
+    optimizer.step(lambda: optimizer.zero_grad(set_to_none=False) or model(*data()))
+    optimizer.zero_grad()
+    loss = model(*data())
+    loss.backward()
+    optimizer.step(lambda: loss)
+    return whole(model)
+
+
 def nan_at_call(call):
     """Make the loss NaN at one call of each step, on the last process alone."""
     is_last = not dist.is_initialized() or dist.get_rank() == 1
@@ -82,11 +96,17 @@ def scenarios(folder):
         for name in SOLVERS:
             yield f"{kind} {name}", run(name, wrap(Model()))
         yield f"{kind} loss only", run("newton", wrap(Model()), backward=False)
+        yield f"{kind} first order", descend(wrap(Model()))
         yield f"{kind} nan trial", run("lbfgs", wrap(Model()), spoil=nan_at_call(2))
         model = wrap(Model())
         refused = functools.partial(run, "cg", model, spoil=nan_at_call(1))
         yield f"{kind} nan start", (error_of(refused), whole(model))
         yield f"{kind} to the end", to_the_end(wrap(Model(rows=2)))
+
+    model, replicas = DistributedDataParallel(Model()), Replicas()
+    with replicas.watching(list(model.parameters())), torch.no_grad():
+        model(*data())
+    yield "noticed", replicas.groups == [model.process_group]
 
     yield "sparse", run("cg", DistributedDataParallel(Model(sparse=True)))
     yield "empty shard", run("trust-region", fully_shard(Model(rows=1)))

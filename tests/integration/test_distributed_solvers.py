@@ -40,6 +40,18 @@ def assert_matches(found, alone):
     assert_close(found, alone, rtol=0, atol=1e-6)
 
 
+def test_torchs_global_forward_hook_still_shows_the_wrapper(ranks):
+    assert ranks[0]["noticed"], (
+        "register_module_forward_pre_hook no longer sees DistributedDataParallel, so solvers under "
+        "DDP would decide apart: find Replicas in optim/_core/distributed.py another way"
+    )
+
+
+@wrappers
+def test_a_first_order_step_tells_closures_apart_as_one_process_does(ranks, wrapper):
+    assert_matches(agreed(ranks, f"{wrapper} first order"), scenarios.descend(Model()))
+
+
 @wrappers
 @solvers
 def test_all_ranks_take_the_decisions_of_one_process(ranks, wrapper, name):

@@ -101,3 +101,61 @@ def test_conversions_are_isometries():
         HYPERBOLIC.from_poincare(torch.tensor([2.0, 0, 0]))
     with pytest.raises(TypeError, match="Lorentz or PoincareBall"):
         sr.Hyperbolic.from_geoopt(geoopt.Sphere(), 3)
+
+
+@pytest.mark.parametrize("make", OURS)
+@pytest.mark.parametrize(
+    "space", [geoopt.Stiefel(), geoopt.SphereExact()], ids=["stiefel", "sphere"]
+)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_float32_steps_do_not_gather_their_rounding(make, space, sparse):
+    x = sr.ManifoldParameter(space.random(2, 6, 3))
+    # As far off as thousands of steps would take it.
+    x.data *= 1 + 2e-4
+    optimizer = make([x])
+    for _ in range(12):
+        x.grad = torch.randn_like(x).to_sparse(1) if sparse else torch.randn_like(x)
+        optimizer.step()
+    assert_close(x, space.projx(x), atol=2e-6, rtol=0)
+
+
+SIEGEL = pytest.mark.parametrize("space", [geoopt.UpperHalf(), geoopt.BoundedDomain()], ids=repr)
+
+
+def siegel_points(space):
+    noise = geoopt.linalg.sym(0.1 * torch.randn(2, 3, 2, 2, dtype=torch.complex128))
+    return noise + space.origin(2, 2, dtype=torch.complex128)
+
+
+@SIEGEL
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [(sr.SemiRiemSGD, geoopt.optim.RiemannianSGD), (sr.SemiRiemAdam, geoopt.optim.RiemannianAdam)],
+)
+def test_complex_points_take_geoopts_steps_and_resume(space, ours, theirs):
+    start, target = siegel_points(space)
+    # geoopt's Adam fails on a batch of these, so it gets one parameter for each point.
+    whole = [sr.ManifoldParameter(start.clone(), space)]
+    apart = [sr.ManifoldParameter(point.clone(), space) for point in start]
+    for params, make in ((whole, ours), (apart, theirs)):
+        optimizer = make(params, lr=0.02)
+        for _ in range(5):
+            optimizer.zero_grad()
+            space.dist(torch.stack(params).view_as(target), target).square().sum().backward()
+            optimizer.step()
+            if make is ours:
+                optimizer.load_state_dict(optimizer.state_dict())
+    assert_close(whole[0], torch.stack(apart))
+    with pytest.raises(TypeError, match="needs a complex dtype"):
+        ours([{"params": start.real.clone(), "manifold": space}])
+
+
+@SIEGEL
+@pytest.mark.parametrize("method", ["sd", "cg", "lbfgs", "newton", "trust-region"])
+def test_solvers_recover_a_complex_point(space, method):
+    start, target = siegel_points(space)
+    result = sr.minimize(
+        lambda x: torch.view_as_real(x - target).square().sum(), start, space, method=method
+    )
+    assert result.success
+    assert_close(result.x, target)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Tensors stand in for the floats only under torch.compile, where no step is fused.
+# A tensor stands in for a float under torch.compile, or if the option lies on another device.
 Scalar = float | Tensor
 
 
@@ -28,10 +28,10 @@ class StepRule(NamedTuple):
     weight_decay: float
     maximize: bool
     max_step: float | None
-    decay: float
+    decay: Scalar
     gain: Scalar
     nesterov: bool = False
-    square_decay: float = 0.0
+    square_decay: Scalar = 0.0
     root_correction: Scalar = 1.0
     eps: float = 0.0
 

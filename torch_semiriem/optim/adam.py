@@ -8,7 +8,9 @@ from torch.optim.optimizer import ParamsT
 from torch_semiriem import _arguments
 from torch_semiriem._kernels.step_rule import Scalar, StepRule
 from torch_semiriem.optim._core.base import Group
-from torch_semiriem.optim._stepping.first_order import FirstOrderOptimizer, decayed
+from torch_semiriem.optim._stepping.first_order import FirstOrderOptimizer
+from torch_semiriem.optim._stepping.options import coupled_decay, decayed, number, scalar
+from torch_semiriem.optim._stepping.states import Names
 
 
 class SemiRiemAdam(FirstOrderOptimizer):
@@ -23,6 +25,8 @@ class SemiRiemAdam(FirstOrderOptimizer):
         betas: The decay rates of the first and second moments.
         eps: Added to the root of the second moment.
         weight_decay: Adds `weight_decay * x` to the Euclidean gradient.
+        decoupled_weight_decay: Instead, as AdamW does, take the share `lr * weight_decay` off each
+            point's distance from the origin. For flat spaces and the quadrics; it is not fused.
         amsgrad: Divide by the largest second moment so far.
         maximize: Ascend.
         max_step: A cap on each point's step, in the companion norm.
@@ -30,13 +34,16 @@ class SemiRiemAdam(FirstOrderOptimizer):
             False also turns off the step's other kernels.
         nonfinite: For NaN or inf in a gradient, "raise" an error before anything changes, or
             "skip" those points, without synchronising with the host.
+        foreach: Has no effect; it is here for code written for `torch.optim`.
+        capturable: Must be False.
+        differentiable: Must be False.
     """
 
     def __init__(
         self,
         params: ParamsT,
         lr: float | Tensor = 1e-3,
-        betas: tuple[float, float] = (0.9, 0.999),
+        betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,
         amsgrad: bool = False,
@@ -45,6 +52,10 @@ class SemiRiemAdam(FirstOrderOptimizer):
         max_step: float | None = None,
         fused: bool | None = None,
         nonfinite: Literal["raise", "skip"] = "raise",
+        decoupled_weight_decay: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -56,6 +67,10 @@ class SemiRiemAdam(FirstOrderOptimizer):
             "max_step": max_step,
             "fused": fused,
             "nonfinite": nonfinite,
+            "decoupled_weight_decay": decoupled_weight_decay,
+            "foreach": foreach,
+            "capturable": capturable,
+            "differentiable": differentiable,
         }
         super().__init__(params, defaults)
 
@@ -65,18 +80,18 @@ class SemiRiemAdam(FirstOrderOptimizer):
         if not isinstance(betas, tuple | list) or len(betas) != 2:
             raise TypeError(f"betas must be a pair of numbers, got {betas!r}")
         for index, beta in enumerate(betas):
-            _arguments.number(f"betas[{index}]", beta, below=1)
+            _arguments.number(f"betas[{index}]", number(beta), below=1)
         _arguments.number("eps", group["eps"])
         _arguments.choice("amsgrad", group["amsgrad"], (False, True))
 
-    def _moment_names(self, group: Group) -> tuple[str | None, str | None, str | None]:
+    def _moment_names(self, group: Group) -> Names:
         return "exp_avg", "exp_avg_sq", "max_exp_avg_sq" if group["amsgrad"] else None
 
-    def _rule(self, group: Group, rate: Scalar, count: int | Tensor) -> StepRule:
-        decay, square_decay = group["betas"]
+    def _rule(self, group: Group, rate: Scalar, count: int | Tensor, is_first: bool) -> StepRule:
+        decay, square_decay = map(scalar, group["betas"])
         return StepRule(
             rate / decayed(decay, count),
-            group["weight_decay"],
+            coupled_decay(group),
             group["maximize"],
             group["max_step"],
             decay=decay,

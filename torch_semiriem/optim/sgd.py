@@ -19,6 +19,8 @@ from torch_semiriem.optim._solving.line_search import SEARCHES, Line, search
 from torch_semiriem.optim._solving.objective import Closure, Evaluation, Objective
 from torch_semiriem.optim._solving.solver import Memory, Outcome, Solver
 from torch_semiriem.optim._stepping.first_order import FirstOrderOptimizer
+from torch_semiriem.optim._stepping.options import coupled_decay
+from torch_semiriem.optim._stepping.states import Names
 from torch_semiriem.optim._stepping.torch_step import Gradient
 
 # Steepest descent gains nothing from exact searches, which make it zigzag.
@@ -42,6 +44,8 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
         momentum: The decay rate of the momentum.
         dampening: The share of each later gradient that the momentum leaves out.
         weight_decay: Adds `weight_decay * x` to the Euclidean gradient.
+        decoupled_weight_decay: Instead, as AdamW does, take the share `lr * weight_decay` off each
+            point's distance from the origin. For flat spaces and the quadrics; it is not fused.
         nesterov: Look ahead along the momentum.
         maximize: Ascend.
         max_step: A cap on each point's step, in the companion norm.
@@ -49,6 +53,9 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
             False also turns off the step's other kernels.
         nonfinite: For NaN or inf in a gradient, "raise" an error before anything changes, or
             "skip" those points, without synchronising with the host.
+        foreach: Has no effect; it is here for code written for `torch.optim`.
+        capturable: Must be False.
+        differentiable: Must be False.
         line_search: Armijo's backtracking or the strong Wolfe search. It excludes `momentum`,
             `weight_decay`, `max_step`, `fused=True` and `nonfinite="skip"`.
         frame: "random" draws a frame for `[Df]⁺` at each step, as the paper does. That costs O(n³)
@@ -64,13 +71,17 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
         lr: float | Tensor = 1e-3,
         momentum: float = 0.0,
         dampening: float = 0.0,
-        weight_decay: float = 0.0,
+        weight_decay: float | Tensor = 0.0,
         nesterov: bool = False,
         *,
         maximize: bool = False,
         max_step: float | None = None,
         fused: bool | None = None,
         nonfinite: Literal["raise", "skip"] = "raise",
+        decoupled_weight_decay: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
         line_search: Literal["armijo", "wolfe"] | None = None,
         frame: Literal["canonical", "random"] = "canonical",
         generator: torch.Generator | None = None,
@@ -86,6 +97,10 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
             "max_step": max_step,
             "fused": fused,
             "nonfinite": nonfinite,
+            "decoupled_weight_decay": decoupled_weight_decay,
+            "foreach": foreach,
+            "capturable": capturable,
+            "differentiable": differentiable,
             "line_search": line_search,
             "tol": tol,
         }
@@ -160,24 +175,32 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
     def _random_frame_gradient(
         self, entry: Entry, manifold: geoopt.Manifold, x: Tensor, egrad: Tensor
     ) -> Tensor:
-        count = int(self.state[entry.param]["step"])
+        count = int(self.state[entry.param]["step"]) + 1
         generator = directions.frame_generator(
             entry.group, entry.group_index, entry.position, count
         )
         frame = adapter_for(manifold, x, fused=False).random_frame(x, generator)
         return frame(parameters.gradient(manifold, x, egrad))
 
-    def _moment_names(self, group: Group) -> tuple[str | None, str | None, str | None]:
+    def _after_step(self, entry: Entry) -> None:
+        super()._after_step(entry)
+        if not (entry.group["momentum"] or parameters.is_flat(entry.manifold)):
+            # Momentum that is switched off is not transported, and would come back not tangent.
+            stale = self.state[entry.param].get("momentum_buffer")
+            if stale is not None:
+                stale.zero_()
+
+    def _moment_names(self, group: Group) -> Names:
         return "momentum_buffer" if group["momentum"] else None, None, None
 
-    def _rule(self, group: Group, rate: Scalar, count: int | Tensor) -> StepRule:
+    def _rule(self, group: Group, rate: Scalar, count: int | Tensor, is_first: bool) -> StepRule:
         return StepRule(
             rate,
-            group["weight_decay"],
+            coupled_decay(group),
             group["maximize"],
             group["max_step"],
             decay=group["momentum"],
             # As in torch, the first gradient enters the momentum whole.
-            gain=1 - group["dampening"] * (count > 1),
+            gain=1.0 if is_first else 1 - group["dampening"],
             nesterov=group["nesterov"],
         )

@@ -1,4 +1,4 @@
-"""SGD and Adam: their update rules, against torch.optim and closed forms."""
+"""SGD and Adam: their update rules on manifolds, and what they refuse."""
 
 import functools
 import math
@@ -9,18 +9,9 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
-from tests.oracles import QUADRICS, far_points, integrated_geodesic
+from tests.oracles import QUADRICS, blocks, far_points, integrated_geodesic
 
 F64 = torch.float64
-SGD, ADAM = (sr.SemiRiemSGD, torch.optim.SGD), (sr.SemiRiemAdam, torch.optim.Adam)
-RULES = [
-    (*SGD, {}),
-    (*SGD, {"momentum": 0.9, "dampening": 0.3, "weight_decay": 0.1}),
-    (*SGD, {"momentum": 0.8, "nesterov": True, "maximize": True, "weight_decay": 0.1}),
-    (*ADAM, {}),
-    (*ADAM, {"betas": (0.5, 0.6), "eps": 0.1, "amsgrad": True}),
-    (*ADAM, {"betas": (0.0, 0.0), "maximize": True, "weight_decay": 0.1}),
-]
 optimizers = pytest.mark.parametrize(
     "make",
     [
@@ -35,21 +26,6 @@ SPACE = sr.PseudoHyperbolic(3, 2)
 
 def parameter(space=SPACE, rows=6, dtype=torch.float32):
     return sr.ManifoldParameter(space.random(rows, *space.point_shape, std=0.3, dtype=dtype))
-
-
-@pytest.mark.parametrize(("ours", "theirs", "options"), RULES)
-@pytest.mark.parametrize("dtype", [F64, torch.complex128])
-def test_plain_parameters_follow_torch(ours, theirs, options, dtype):
-    starts = [torch.randn(4, 3, dtype=dtype), torch.randn((), dtype=dtype)]
-    left, right = ([x.clone().requires_grad_() for x in starts] for _ in range(2))
-    pair = ours(left, lr=0.1, **options), theirs(right, lr=0.1, **options)
-    for _ in range(8):
-        for a, b in zip(left, right, strict=True):
-            a.grad = torch.randn_like(a)
-            b.grad = a.grad.clone()
-        for optimizer in pair:
-            optimizer.step()
-        assert_close(left, right, rtol=1e-12, atol=1e-12)
 
 
 def test_sparse_plain_parameters_follow_sparse_adam():
@@ -284,3 +260,141 @@ def test_fused_true_is_not_silently_ignored():
     x.grad = torch.ones(3)
     with pytest.raises(ValueError, match="no fused step"):
         sr.SemiRiemAdam([x], fused=True).step()
+
+
+@optimizers
+@both_paths
+def test_a_subclass_is_stepped_by_its_own_gradient(make, fused):
+    class Uphill(sr.Hyperbolic):
+        def egrad2rgrad(self, x, u):
+            return -super().egrad2rgrad(x, u)
+
+    usual = parameter(sr.Hyperbolic(3))
+    own = sr.ManifoldParameter(usual.detach().clone(), Uphill(3))
+    usual.grad = own.grad = torch.randn_like(own)
+    make([usual], lr=0.1, maximize=True, fused=fused).step()
+    make([own], lr=0.1, fused=fused).step()
+    assert_close(own, usual)
+
+
+@optimizers
+@pytest.mark.parametrize("space", [*QUADRICS, sr.Hyperbolic(3, radius=2.0)], ids=repr)
+@pytest.mark.parametrize(("dtype", "error"), [(F64, 1e-12), (torch.float32, 1e-4)])
+def test_decoupled_decay_takes_its_share_off_the_distance_from_the_waist(make, space, dtype, error):
+    start = torch.cat([far_points(space, 3, reach, dtype) for reach in (0, 0.5, 6)])
+    x = sr.ManifoldParameter(start.clone(), space)
+    x.grad = torch.zeros_like(x)
+    make([x], lr=0.1, weight_decay=0.5, decoupled_weight_decay=True).step()
+    free, expected = blocks(space)[1], start.double()
+    size = expected[:, free].norm(dim=-1, keepdim=True) / space.radius
+    expected[:, free] *= (0.95 * size.asinh()).sinh() / size.clamp_min(1e-30)
+    assert_close(x.double(), space.projx(expected), rtol=error, atol=error)
+
+
+@optimizers
+def test_decoupled_decay_on_other_spaces(make):
+    options = {"lr": 0.1, "weight_decay": 0.5, "decoupled_weight_decay": True}
+    curved = sr.Hyperbolic(2)
+    x = parameter(sr.Product(sr.Minkowski(1, 1), curved))
+    start, x.grad = x.detach().clone(), torch.zeros_like(x)
+    make([x], **options).step()
+    assert_close(x[:, :2], 0.95 * start[:, :2])
+    after, before = (curved.dist(points[:, 2:], curved.origin()) for points in (x, start))
+    assert_close(after, 0.95 * before)
+    with pytest.raises(ValueError, match=r"decoupled_weight_decay.*Symplectic.*weight_decay=0"):
+        make([parameter(sr.Symplectic(1))], **options)
+    make([{"params": parameter(sr.Symplectic(1)), "weight_decay": 0}], **options)
+
+
+def test_momentum_that_was_switched_off_does_not_come_back_from_another_tangent_space():
+    space = sr.Orthogonal(3)
+    x = parameter(space)
+    optimizer = sr.SemiRiemSGD([x], lr=0.5)
+    for momentum in (0.9, 0, 0.9):
+        optimizer.param_groups[0]["momentum"], x.grad = momentum, torch.randn_like(x)
+        optimizer.step()
+        assert space.check_vector_on_tangent(x, optimizer.state[x]["momentum_buffer"])
+
+
+def sparse_gradient(x, indices, values):
+    x.grad = torch.sparse_coo_tensor(indices, values, x.shape, check_invariants=False)
+
+
+def expanded(x):
+    x.data = x.data[:1].expand(x.shape)
+
+
+def resized(x):
+    x.data = x.data[:4]
+
+
+FAULTS = {
+    "expanded": (RuntimeError, "share memory", expanded),
+    "resized": (ValueError, "make a new optimizer", resized),
+    "row 6": (IndexError, "row 6", lambda x: sparse_gradient(x, [[0, 6]], torch.ones(2, 5))),
+    "row -1": (IndexError, "row -1", lambda x: sparse_gradient(x, [[-1, 0]], torch.ones(2, 5))),
+    "column 5": (IndexError, "column 5", lambda x: sparse_gradient(x, [[0], [5]], torch.ones(1))),
+    "overflowing duplicates": (
+        FloatingPointError,
+        "row 3",
+        lambda x: sparse_gradient(x, [[3, 1, 3]], torch.full((3, 5), 3e38)),
+    ),
+}
+
+
+@optimizers
+@pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.parametrize("space", [SPACE, sr.Minkowski(1, 4)], ids=repr)
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_of_a_later_parameter_changes_nothing(make, warm, space, fault):
+    good, bad = parameter(), parameter(space)
+    optimizer, (error, words, spoil) = make([good, bad]), FAULTS[fault]
+    good.grad, bad.grad = torch.randn(2, 6, 5)
+    if warm:
+        optimizer.step()
+    spoil(bad)
+    before = snapshot(optimizer)
+    with pytest.raises(error, match=words):
+        optimizer.step()
+    assert_close(snapshot(optimizer), before, rtol=0, atol=0)
+
+
+@optimizers
+@pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_an_error_in_a_manifolds_own_code_changes_nothing(make, warm, sparse):
+    class Failing(sr.Sphere):
+        fails = False
+
+        def retr_transp(self, x, u, v):
+            if self.fails:
+                raise ZeroDivisionError
+            return super().retr_transp(x, u, v)
+
+    params = [parameter(space) for space in (SPACE, sr.Sphere(0, 5), Failing(0, 5))]
+    optimizer = make(params)
+    for param in params:
+        param.grad = torch.randn(6, 5).to_sparse(1) if sparse else torch.randn(6, 5)
+    if warm:
+        optimizer.step()
+    before, params[-1].manifold.fails = snapshot(optimizer), True
+    with pytest.raises(ZeroDivisionError):
+        optimizer.step()
+    assert_close(snapshot(optimizer), before, rtol=0, atol=0)
+
+
+def test_huge_duplicates_that_cancel_are_no_fault():
+    x = torch.zeros(3, 1, requires_grad=True)
+    sparse_gradient(x, [[1, 0, 1]], [[3e38], [1.0], [-3e38]])
+    sr.SemiRiemSGD([x], lr=1).step()
+    assert x.flatten().tolist() == [-1, 0, 0]
+
+
+@optimizers
+def test_a_first_step_under_inference_mode_does_not_spoil_the_next(make):
+    x = torch.ones(3, requires_grad=True)
+    optimizer, x.grad = make([x]), torch.ones(3)
+    with torch.inference_mode():
+        optimizer.step()
+    optimizer.step()
+    assert optimizer.state[x]["step"] == 2

@@ -14,6 +14,13 @@ from torch_semiriem.optim._core import checkpoint, distributed, lost_manifold, p
 
 Group = dict[str, Any]
 
+# Options of torch's optimizers that ours cannot honour, each with the reason and the way out.
+_REFUSED = {
+    "capturable": "the step count stays on the host. torch.compile(optimizer.step) fuses a step",
+    "differentiable": "a step works in place. Unroll one with egrad2rgrad and retr, which have "
+    "derivatives",
+}
+
 
 class Entry(NamedTuple):
     """A parameter with its group, its manifold and its place."""
@@ -39,7 +46,16 @@ class ManifoldOptimizer(torch.optim.Optimizer):
 
     def __init__(self, params: ParamsT, defaults: Group) -> None:
         self._check_options(defaults)
-        super().__init__(params, {**defaults, "manifold": None})
+        # torch's options that change nothing here would only add keys that older saves lack.
+        idle = {"foreach", *_REFUSED, *(k for k in checkpoint.LATER_OPTIONS if not defaults.get(k))}
+        kept = {key: value for key, value in defaults.items() if key not in idle}
+        super().__init__(params, {**kept, "manifold": None})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # torch adds this at every load, and the next save would then have other keys than the last.
+        for options in (self.defaults, *self.param_groups):
+            options.pop("differentiable", None)
 
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__} ("]
@@ -61,7 +77,9 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
-        lost_manifold.inspect_group(self.param_groups[-1], self.defaults)
+        self.param_groups[-1].pop("differentiable", None)
+        options = [*self.defaults, *checkpoint.LATER_OPTIONS]
+        lost_manifold.inspect_group(self.param_groups[-1], options)
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, which loads with `weights_only=True`.
@@ -69,10 +87,13 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         Each group's `manifold` is replaced by a record of the format version, the algorithm, and
         each parameter's shape and manifold.
         """
-        saved = super().state_dict()
-        for index, group in enumerate(saved["param_groups"]):
-            group["manifold"] = self._record(index)
-        return saved
+
+        def describe(_: torch.optim.Optimizer, saved: dict[str, Any]) -> None:
+            for index, group in enumerate(saved["param_groups"]):
+                group["manifold"] = self._record(index)
+
+        with self.register_state_dict_post_hook(describe, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict()`.
@@ -82,7 +103,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
                 manifold. Nothing changes then.
         """
         # As hooks, the check sees what the user's own hooks made of the state, and theirs see ours.
-        pending: dict[Tensor, dict[str, Any]] = {}
+        pending: dict[Any, Any] = {}
 
         def prepare(_: torch.optim.Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             groups, state = self._restored(saved)
@@ -96,6 +117,8 @@ class ManifoldOptimizer(torch.optim.Optimizer):
 
         manifolds = [group["manifold"] for group in self.param_groups]
         with (
+            # State that is made under inference mode could not be updated outside it.
+            torch.inference_mode(False),
             self.register_load_state_dict_pre_hook(prepare),
             self.register_load_state_dict_post_hook(install, prepend=True),
         ):
@@ -103,6 +126,9 @@ class ManifoldOptimizer(torch.optim.Optimizer):
 
     def _check_options(self, group: Group) -> None:
         """Raise if an option of `group` is impossible."""
+        for key, reason in _REFUSED.items():
+            if group.get(key):
+                raise ValueError(f"{key}={group[key]!r} is not supported: {reason}")
 
     def _check_state(self, entry: Entry, state: dict[str, Any]) -> None:
         """Raise `ValueError` if a checkpoint's `state` cannot be that of `entry`."""
@@ -131,21 +157,24 @@ class ManifoldOptimizer(torch.optim.Optimizer):
             check_entry(entry)
 
     def _record(self, index: int) -> checkpoint.Record:
-        entries = group_entries(self.param_groups[index], index)
-        return checkpoint.record(self._algorithm, [(e.param, e.manifold) for e in entries])
+        group = self.param_groups[index]
+        params = [(entry.param, entry.manifold) for entry in group_entries(group, index)]
+        return checkpoint.record(self._algorithm, group, params)
 
     @property
     def _algorithm(self) -> str:
         """The name of our class, which a user's subclass shares its checkpoints with."""
         return next(filter(is_ours, type(self).__mro__)).__name__
 
-    def _restored(self, saved: dict[str, Any]) -> tuple[list[Group], dict[Tensor, dict[str, Any]]]:
+    def _restored(self, saved: dict[str, Any]) -> tuple[list[Group], dict[Any, Any]]:
         """Check a checkpoint, and return its groups and a copy of its state by parameter."""
         saved_groups = checkpoint.groups(saved, len(self.param_groups))
         groups, state = [], {}
         for index, saved_group in enumerate(saved_groups):
             checkpoint.check_record(saved_group.get("manifold"), self._record(index), index)
-            group = {**self.defaults, **copy.deepcopy(saved_group), "manifold": None}
+            present = self.defaults | self.param_groups[index]
+            later = checkpoint.later_options(saved_group["manifold"], present)
+            group = {**self.defaults, **later, **copy.deepcopy(saved_group), "manifold": None}
             self._check_options(group)
             groups.append(group)
             entries = group_entries(self.param_groups[index], index)
@@ -153,7 +182,9 @@ class ManifoldOptimizer(torch.optim.Optimizer):
                 if saved["state"].get(key):
                     state[entry.param] = checkpoint.copy_for(entry.param, saved["state"][key])
                     self._check_state(entry._replace(group=group), state[entry.param])
-        return groups, state
+        taken = {key for group in groups for key in group["params"]}
+        others = {key: value for key, value in saved["state"].items() if key not in taken}
+        return groups, state | copy.deepcopy(others)
 
 
 def group_entries(group: Group, index: int) -> Iterator[Entry]:

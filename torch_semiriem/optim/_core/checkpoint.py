@@ -6,21 +6,60 @@ the groups and the state. The record is JSON text, which no loader casts, splits
 
 import copy
 import json
+import math
 from typing import Any
 
 import geoopt
+import torch
 from torch import Tensor
 
 from torch_semiriem.optim._core import parameters
 
 FORMAT_VERSION = 1
 Record = str
+# Options that are newer than the format. torch.distributed.checkpoint refuses a save that lacks
+# one of a group's keys, so a group has these only if they were given, and the record repeats them.
+LATER_OPTIONS = ("decoupled_weight_decay",)
+# A constant that went through float32 is still the same constant.
+_SAME_CONSTANT = 1e-5
 
 
-def record(algorithm: str, params: list[tuple[Tensor, geoopt.Manifold]]) -> Record:
+def record(
+    algorithm: str, group: dict[str, Any], params: list[tuple[Tensor, geoopt.Manifold]]
+) -> Record:
     """Describe what the state of one group belongs to."""
     described = [[list(param.shape), _describe(manifold)] for param, manifold in params]
-    return json.dumps({"version": FORMAT_VERSION, "algorithm": algorithm, "params": described})
+    fields = {"version": FORMAT_VERSION, "algorithm": algorithm, "params": described}
+    if any(constants := [_constants(manifold) for _, manifold in params]):
+        fields["constants"] = constants
+    if options := [key for key in LATER_OPTIONS if group.get(key)]:
+        fields["options"] = options
+    return json.dumps(fields)
+
+
+def later_options(saved: Record, group: dict[str, Any]) -> dict[str, bool]:
+    """The saved values of those `LATER_OPTIONS` that were switched on, or that `group` has."""
+    switched_on = json.loads(saved).get("options", [])
+    return {key: key in switched_on for key in LATER_OPTIONS if key in switched_on or key in group}
+
+
+@torch.no_grad()
+def _constants(manifold: geoopt.Manifold) -> dict[str, float]:
+    """The numbers that geoopt's text for a manifold leaves out, except those that are learnt."""
+    found = {}
+    for path, part in manifold.named_modules():
+        if any(param.requires_grad for param in part.parameters(recurse=False)):
+            continue
+        if isinstance(part, geoopt.Scaled):
+            found[f"{path}.scale"] = part.scale
+        elif isinstance(part, geoopt.PoincareBall):
+            found[f"{path}.c"] = part.c
+        elif isinstance(part, geoopt.Lorentz | geoopt.Stereographic):
+            found[f"{path}.k"] = part.k
+        elif isinstance(part, geoopt.Sphere) and part.projector is not None:
+            probe = torch.arange(part.projector.shape[-1]).to(part.projector).cos()
+            found[f"{path}.subspace"] = 1 + (part.projector * probe).sum(-1).square()
+    return {name.lstrip("."): t.mean().item() for name, t in found.items() if not t.is_meta}
 
 
 def _describe(manifold: geoopt.Manifold) -> str:
@@ -76,6 +115,15 @@ def check_record(saved: Any, own: Record, group_index: int) -> None:
                 f"parameter {position} of group {group_index} has shape {tuple(now[0])} on the "
                 f"manifold {now[1]}, but the checkpoint is of shape {tuple(was[0])} on {was[1]}"
             )
+    # A record without constants is older, or its curvature was being learnt.
+    constants = zip(theirs.get("constants", ()), ours.get("constants", ()), strict=False)
+    for position, (was, now) in enumerate(constants):
+        for name in was.keys() & now.keys():
+            if not math.isclose(was[name], now[name], rel_tol=_SAME_CONSTANT):
+                raise ValueError(
+                    f"parameter {position} of group {group_index} is on a manifold with "
+                    f"{name}={now[name]:g}, but the checkpoint is of one with {name}={was[name]:g}"
+                )
 
 
 def copy_for(param: Tensor, value: Any) -> Any:
@@ -85,10 +133,12 @@ def copy_for(param: Tensor, value: Any) -> Any:
     """
     if isinstance(value, dict):
         return {key: copy_for(param, item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [copy_for(param, item) for item in value]
+    if type(value) in (list, tuple):
+        return type(value)(copy_for(param, item) for item in value)
     if not isinstance(value, Tensor):
         return copy.deepcopy(value)
+    if value.is_complex() and param.is_complex():
+        return value.detach().to(param.device, param.dtype, copy=True)
     if value.is_floating_point() and (value.dim() > 0 or param.dim() == 0):
         return value.detach().to(param.device, param.dtype.to_real(), copy=True)
     return value.detach().to(param.device if value.is_complex() else "cpu", copy=True)

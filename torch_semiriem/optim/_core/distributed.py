@@ -12,9 +12,11 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+_WHOLE = (Tensor, torch.nn.Parameter, geoopt.ManifoldParameter)
+
 
 def is_sharded(tensor: Tensor) -> bool:
-    if type(tensor) is Tensor:
+    if type(tensor) in _WHOLE:
         return False
     # Whoever made a DTensor has imported its module; importing it here would slow every start.
     module = sys.modules.get("torch.distributed.tensor")
@@ -74,7 +76,10 @@ class Replicas:
     """The process group of the `DistributedDataParallel` that wraps the parameters, if one does.
 
     Parameters bear no mark of it, and processes that merely run side by side must not wait for
-    each other. So the first call of a closure is watched for the wrapper.
+    each other. So the first call of a closure is watched for the wrapper. torch offers no local
+    way to do that: the optimizer never sees a module, and DDP's hooks on the parameters cannot be
+    listed. Its global forward hook, which it calls a debugging aid, is in place for that one call,
+    in a distributed program only, and changes nothing.
     """
 
     def __init__(self) -> None:

@@ -1,38 +1,22 @@
-"""Getting the gradients that a first-order step uses, and refusing those that are not finite."""
+"""Getting the gradients that a first-order step uses, and refusing those that it cannot use."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 
+from torch_semiriem._torch_internals import sparse_indices, sparse_values
 from torch_semiriem.optim._core import distributed
 from torch_semiriem.optim._core.base import Entry
-
-
-def from_closure(closure: Callable[[], Any], params: list[Tensor]) -> Any:
-    """Run a closure, and differentiate its loss if it did not do so itself."""
-    trainable = [param for param in params if param.requires_grad]
-    reached: list[Tensor] = []
-    hooks = [param.register_post_accumulate_grad_hook(reached.append) for param in trainable]
-    try:
-        with torch.enable_grad():
-            loss = closure()
-    finally:
-        for hook in hooks:
-            hook.remove()
-    if not reached and isinstance(loss, Tensor) and loss.requires_grad:
-        for param in trainable:
-            param.grad = None
-        loss.backward()
-    return loss
 
 
 def by_rows(param: Any, manifold: geoopt.Manifold) -> Tensor:
     """This process's part of the gradient: dense, or sparse with one index for each row."""
     grad = param.grad
+    if grad.dtype is not param.dtype:
+        grad = grad.to(param.dtype)
     if distributed.is_sharded(grad):
         return grad.redistribute(placements=param.placements).to_local()
     if not grad.is_sparse:
@@ -47,15 +31,38 @@ def by_rows(param: Any, manifold: geoopt.Manifold) -> Tensor:
     return torch.sparse_coo_tensor(rows[None], values, grad.shape, check_invariants=False)
 
 
-def require_finite(entries: list[Entry]) -> None:
+def fitting(entry: Entry) -> Tensor:
+    """`by_rows`, but refuse a gradient of another shape, or one with indices out of range."""
+    grad: Any = entry.param.grad
+    if grad.shape != entry.param.shape:
+        raise ValueError(
+            f"{entry.name} has shape {tuple(entry.param.shape)}, but its gradient has "
+            f"{tuple(grad.shape)}: after resizing a parameter, make a new optimizer"
+        )
+    # Another device checks its indices itself, and asking it would make the host wait.
+    if grad.is_sparse and grad.is_cpu:
+        _require_in_range(entry, grad)
+    return by_rows(entry.param, entry.manifold)
+
+
+def _require_in_range(entry: Entry, grad: Tensor) -> None:
+    for dim, indices in enumerate(sparse_indices(grad)):
+        for index in map(int, indices.aminmax()) if len(indices) else ():
+            if not 0 <= index < grad.shape[dim]:
+                unit = "column" if dim else "row"
+                raise IndexError(
+                    f"the sparse gradient of {entry.name} names {unit} {index} of a table of "
+                    f"{grad.shape[dim]} {unit}s. Nothing was changed"
+                )
+
+
+def require_finite(entries: list[Entry], grads: list[Tensor]) -> None:
     """Raise `FloatingPointError`, on every process, if a group that says so has NaN or inf."""
     report, sharded = None, []
-    for entry in entries:
+    for entry, grad in zip(entries, grads, strict=True):
         if entry.group["nonfinite"] != "raise":
             continue
-        # Every gradient is fetched, since fetching a sharded one may be a collective operation.
-        found = complaint(entry, by_rows(entry.param, entry.manifold))
-        report = report or found
+        report = report or complaint(entry, grad)
         if distributed.is_sharded(entry.param):
             sharded.append(entry.param)
     if sharded:
@@ -73,13 +80,25 @@ def is_finite(values: Tensor) -> bool:
 
 def complaint(entry: Entry, grad: Tensor) -> str | None:
     """Where this process's part of a gradient holds NaN or inf; None if it does not."""
-    # torch documents `_values` and `_indices` as the way to read an uncoalesced tensor.
-    values = grad._values() if grad.is_sparse else grad
-    if values.is_meta or is_finite(values):
+    if grad.is_meta:
+        return None
+    values = grad
+    if grad.is_sparse:
+        if _has_finite_sums(sparse_values(grad)):
+            return None
+        grad = grad.coalesce()
+        values = grad.values()
+    if is_finite(values):
         return None
     place = ""
     if entry.param.dim() > entry.manifold.ndim:
         bad = (~values.isfinite()).reshape(len(values), -1).any(1).nonzero()[:, 0]
-        row = int((grad._indices()[0, bad] if grad.is_sparse else bad).min())
+        row = int((grad.indices()[0, bad] if grad.is_sparse else bad).min())
         place = f", first in row {distributed.first_row(entry.param) + row}"
     return f"the gradient of {entry.name} holds NaN or inf{place}"
+
+
+def _has_finite_sums(values: Tensor) -> bool:
+    """Whether no sum of duplicates can overflow. Cauchy and Schwarz bound it, without a sort."""
+    flat = values.reshape(-1)
+    return math.sqrt(len(values) * flat.dot(flat).item()) < torch.finfo(values.dtype).max

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.base import SemiRiemannianManifold
-from torch_semiriem.optim._core import distributed
+from torch_semiriem.optim._core import complex_points, distributed
 
 EUCLIDEAN = geoopt.Euclidean()
 # A point is clearly off when this share of its size is wrong; float32's rounding is far less.
@@ -20,6 +20,11 @@ _CHUNK = 1 << 18
 
 def is_plain(manifold: geoopt.Manifold) -> bool:
     return isinstance(manifold, geoopt.Euclidean)
+
+
+def is_flat(manifold: geoopt.Manifold) -> bool:
+    is_ours = isinstance(manifold, SemiRiemannianManifold)
+    return not manifold._curved if is_ours else is_plain(manifold)
 
 
 def real_part(tensor: Tensor) -> Tensor:
@@ -44,10 +49,12 @@ def check_layout(manifold: geoopt.Manifold, param: Tensor, name: str) -> None:
     """Refuse a parameter whose dtype or shape does not fit its manifold."""
     if is_plain(manifold) and (param.is_floating_point() or param.is_complex()):
         return
-    if not param.is_floating_point():
+    if complex_points.are_complex(manifold):
+        if param.dtype not in (torch.complex64, torch.complex128):
+            raise TypeError(f"{name} is {param.dtype}, but {manifold} needs a complex dtype")
+    elif not param.is_floating_point():
         raise TypeError(f"{name} needs a floating-point dtype, got {param.dtype}")
-    is_flat = isinstance(manifold, SemiRiemannianManifold) and not manifold._curved
-    if param.dtype not in (torch.float32, torch.float64) and not is_flat:
+    if param.dtype.to_real() not in (torch.float32, torch.float64) and not is_flat(manifold):
         raise TypeError(
             f"{name} is {param.dtype}, which cannot resolve points of {manifold}: keep these "
             "parameters in float32 (autocast around the model works)"

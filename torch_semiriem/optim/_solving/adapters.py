@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_semiriem._geometry.adapter import Adapter, Hessian, Operator
 from torch_semiriem._geometry.base import SemiRiemannianManifold
 from torch_semiriem._geometry.fast_paths import may_fuse
-from torch_semiriem.optim._core import parameters
+from torch_semiriem.optim._core import complex_points, parameters
 from torch_semiriem.optim._solving.geoopt_adapters import LorentzAdapter, RiemannianAdapter
 
 
@@ -38,6 +38,8 @@ def adapter_for(manifold: geoopt.Manifold, like: Tensor, fused: bool | None) -> 
     if isinstance(manifold, geoopt.Scaled):
         # It divides steps by the scale, but leaves the gradient and the product as they are.
         return adapter_for(manifold.base, like, fused)
+    if complex_points.are_complex(manifold):
+        return RiemannianAdapter(complex_points.RealView(manifold))
     if isinstance(manifold, geoopt.ProductManifold):
         return _Product(manifold, like)
     if isinstance(manifold, geoopt.CanonicalStiefel):

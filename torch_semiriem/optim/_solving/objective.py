@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_semiriem.optim._core import distributed, gradients
+from torch_semiriem.optim._core import closures, distributed, gradients
 from torch_semiriem.optim._core.parameters import real_part
 from torch_semiriem.optim._solving.product_space import Space, Vector
 
@@ -142,15 +142,28 @@ class Objective:
 
     def _evaluate(self, x: Vector) -> tuple[Evaluation, Any]:
         """The cost where the parameters are, which is `x`, and what the closure returned."""
+        began = closures.next_node_number()
         with torch.enable_grad():
             returned = self._call()
             loss = _as_number(returned)
+            if self.calls == 1:
+                self._require_fresh(returned, began)
             grads = self._gradients(returned, loss)
         if grads is None:
             return self._evaluate(x)
         egrad = self.space.read(map(_dense, grads, self.space.params))
         loss = self.sign * self.space.team.mean(loss)
         return Evaluation(self.space, x, loss, self.signed(egrad)), returned
+
+    def _require_fresh(self, returned: Any, began: int) -> None:
+        params = self.space.params
+        if getattr(returned, "grad_fn", None) is None or closures.uses(returned, params, began):
+            return
+        if closures.uses(returned, params, 0):
+            raise ValueError(
+                "the closure returned a loss that was computed before the step, but a solver "
+                "needs it at other points too: compute the loss inside the closure"
+            )
 
     def _gradients(self, returned: Any, loss: float) -> Sequence[Tensor | None] | None:
         """Each parameter's gradient; None if the closure has to run again."""
@@ -234,6 +247,8 @@ def _as_number(loss: Any) -> float:
 def _dense(grad: Any, param: Any) -> Tensor:
     if grad is None:
         return torch.zeros_like(param)
+    if grad.dtype is not param.dtype:
+        grad = grad.to(param.dtype)
     if distributed.is_sharded(grad):
         return grad.redistribute(placements=param.placements)
     return grad.to_dense() if grad.is_sparse else grad

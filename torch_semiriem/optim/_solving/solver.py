@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.optim._core import distributed
+from torch_semiriem.optim._core import closures, distributed
 from torch_semiriem.optim._core.base import Entry, Group, ManifoldOptimizer
 from torch_semiriem.optim._core.distributed import Replicas
 from torch_semiriem.optim._solving.objective import Closure, Evaluation, Objective
@@ -123,10 +123,10 @@ class Solver(ManifoldOptimizer):
                 start = self._start(objective)
                 end, progress, memory = self._advance(objective, start, *self._recall(space))
                 self._store(space, progress, memory)
-                _set_grads(space.params, space.laid_out(objective.signed(end.egrad)))
+                closures.set_grads(space.params, space.laid_out(objective.signed(end.egrad)))
             except BaseException:
                 objective.place(x)
-                _set_grads(space.params, grads)
+                closures.set_grads(space.params, grads)
                 self.state.clear()
                 self.state.update(state)
                 raise
@@ -151,7 +151,7 @@ class Solver(ManifoldOptimizer):
     def _is_asked_for_layout(self) -> bool:
         """torch.distributed.checkpoint learns the state's layout by a step with zero gradients."""
         grads = [entry.param.grad for entry in self._entries() if entry.param.requires_grad]
-        return not self.state and all(
+        return not self._own_states() and all(
             g is not None and not distributed.local(g).any() for g in grads
         )
 
@@ -204,15 +204,19 @@ class Solver(ManifoldOptimizer):
         objective.place(end.x)
         return end, progress.after_step(space, start, end, tol), memory
 
+    def _own_states(self) -> dict[Tensor, dict[str, Any]]:
+        """The state of parameters. Wrappers and hooks keep theirs under other keys."""
+        return {key: state for key, state in self.state.items() if isinstance(key, Tensor)}
+
     def _progress(self) -> Progress:
-        state = next((state for state in self.state.values() if "status" in state), None)
+        state = next((state for state in self._own_states().values() if "status" in state), None)
         return Progress() if state is None else Progress(*(state[key] for key in Progress._fields))
 
     def _fits_state(self, space: Space) -> bool:
         """Whether the state is that of these parameters and options; if not, a solve restarts."""
         keys = {"size", *self._vector_names(self._options)}
         states = [self.state.get(param, {}) for param in space.params]
-        return states[0].keys() == keys.union(_NUMBERS) and all(
+        return states[0].keys() >= set(_NUMBERS) and all(
             state.keys() >= keys and state["size"] == space.size for state in states
         )
 
@@ -225,13 +229,15 @@ class Solver(ManifoldOptimizer):
         return self._progress(), Memory(vectors, *(states[0][key] for key in Memory._fields[1:]))
 
     def _store(self, space: Space, progress: Progress, memory: Memory) -> None:
-        states: list[dict[str, Any]] = [{"size": space.size} for _ in space.params]
+        kept = self.state if self._fits_state(space) else {}
+        states = [{**kept.get(param, {}), "size": space.size} for param in space.params]
         states[0].update(zip(_NUMBERS, (*progress, *memory[1:], len(memory.vectors)), strict=True))
         vectors = iter(memory.vectors)
         for name in self._vector_names(self._options):
             for state, tensor in zip(states, space.laid_out(next(vectors, None)), strict=True):
                 state[name] = tensor
-        self.state.clear()
+        for param in self._own_states():
+            del self.state[param]
         self.state.update(zip(space.params, states, strict=True))
 
     def _check_options(self, group: Group) -> None:
@@ -253,7 +259,7 @@ class Solver(ManifoldOptimizer):
                     )
 
     def _shared_options(self) -> Sequence[str]:
-        return [key for key in self.defaults if key not in ("manifold", "seed", "differentiable")]
+        return [key for key in self.defaults if key not in ("manifold", "seed")]
 
     def _check_state(self, entry: Entry, state: dict[str, Any]) -> None:
         names = self._vector_names(entry.group)
@@ -266,8 +272,3 @@ class Solver(ManifoldOptimizer):
                     f"the checkpoint's {key} of {entry.name} has shape "
                     f"{tuple(state[key].shape)}, expected {tuple(entry.param.shape)}"
                 )
-
-
-def _set_grads(params: Sequence[Tensor], grads: Sequence[Tensor | None]) -> None:
-    for param, grad in zip(params, grads, strict=True):
-        param.grad = grad

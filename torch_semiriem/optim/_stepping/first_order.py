@@ -1,22 +1,27 @@
 """What SGD and Adam share: check everything, then step each parameter on the fastest path."""
 
 import abc
-import math
+import itertools
 from collections.abc import Callable
 from typing import Any
 
-import geoopt
 import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.fast_paths import may_fuse
 from torch_semiriem._kernels.step_rule import Moments, Scalar, StepRule
-from torch_semiriem.optim._core import distributed, gradients, parameters
-from torch_semiriem.optim._core.base import Entry, Group, ManifoldOptimizer
+from torch_semiriem.optim._core import closures, complex_points, distributed, gradients, parameters
+from torch_semiriem.optim._core.base import Entry, Group, ManifoldOptimizer, group_entries
 from torch_semiriem.optim._core.parameters import real_part
-from torch_semiriem.optim._stepping import torch_step
-from torch_semiriem.optim._stepping.torch_step import Gradient
+from torch_semiriem.optim._stepping import states, torch_step
+from torch_semiriem.optim._stepping.options import is_decoupled, number, scalar
+from torch_semiriem.optim._stepping.states import Names
+from torch_semiriem.optim._stepping.torch_step import Gradient, Write
+
+# Rounding takes a point of geoopt's off its manifold by about eps a step, and a projection can
+# cost more than the step.
+_STEPS_BETWEEN_PROJECTIONS = 10
 
 
 class FirstOrderOptimizer(ManifoldOptimizer):
@@ -26,7 +31,8 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         """Take one step.
 
         Args:
-            closure: Returns the loss, with or without calling `backward` on it.
+            closure: Returns the loss. If it only computes one, the step differentiates it;
+                gradients that the caller saw to are used as they are.
 
         Returns:
             The closure's loss, from before the step.
@@ -38,148 +44,165 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         return self._first_order_step(closure)
 
     def _first_order_step(self, closure: Callable[[], Any] | None) -> Any:
-        loss = None
+        loss, compiling = None, torch.compiler.is_compiling()
         if closure is not None:
-            loss = gradients.from_closure(closure, [entry.param for entry in self._entries()])
-        compiling = torch.compiler.is_compiling()
+            run = torch.compiler.disable(closures.run) if compiling else closures.run
+            loss = run(closure, [param for group in self.param_groups for param in group["params"]])
         with torch.set_grad_enabled(False):
             entries = [entry for entry in self._entries() if entry.param.grad is not None]
-            self._prepare(entries, compiling)
-            # Gradients are read before the state: if torch.compile first meets a parameter as a
-            # key of the state, it ties the graph to that very gradient and recompiles every step.
-            grads = [gradients.by_rows(entry.param, entry.manifold) for entry in entries]
-            for index, entry in enumerate(entries):
-                self._step_entry(entry, grads[index], compiling)
+            if compiling:
+                self._step_in_a_graph(entries)
+            else:
+                self._step_eagerly(entries)
         return loss
 
+    def _step_eagerly(self, entries: list[Entry]) -> None:
+        grads, created = self._prepare(entries)
+        early: dict[int, list[Write]] = {}
+        try:
+            # Steps whose geometry can raise an error are worked out before anything is written.
+            for index, entry in enumerate(entries):
+                if torch_step.may_raise(entry.manifold):
+                    count = int(self.state[entry.param]["step"]) + 1
+                    early[index] = self._step_entry(entry, grads[index], created[index], count)
+        except BaseException:
+            self._discard(entries, created)
+            raise
+        for index, entry in enumerate(entries):
+            counter = self.state[entry.param]["step"]
+            count, writes = int(counter) + 1, early.pop(index, None)
+            if writes is None:
+                writes = self._step_entry(entry, grads[index], created[index], count)
+            torch_step.commit(writes)
+            counter.fill_(count)
+            self._after_step(entry)
+
+    def _step_in_a_graph(self, entries: list[Entry]) -> None:
+        # Gradients are read before the state: if torch.compile first meets a parameter as a key of
+        # the state, it ties the graph to that very gradient and recompiles every step.
+        grads = [gradients.by_rows(entry.param, entry.manifold) for entry in entries]
+        created = [states.missing(*self._state_of(entry)) for entry in entries]
+        if any(created) or any(group["nonfinite"] == "raise" for group in self.param_groups):
+            torch.compiler.disable(self._prepare)(entries)
+        for index, entry in enumerate(entries):
+            counter = self.state[entry.param]["step"]
+            torch_step.commit(self._step_entry(entry, grads[index], created[index], counter + 1))
+            counter.add_(1)
+            self._after_step(entry)
+
     @abc.abstractmethod
-    def _moment_names(self, group: Group) -> tuple[str | None, str | None, str | None]:
+    def _moment_names(self, group: Group) -> Names:
         """The keys in the state of the `Moments` that these options need."""
 
     @abc.abstractmethod
-    def _rule(self, group: Group, rate: Scalar, count: int | Tensor) -> StepRule:
-        """The rule for step number `count`, which is a tensor under torch.compile."""
+    def _rule(self, group: Group, rate: Scalar, count: int | Tensor, is_first: bool) -> StepRule:
+        """The rule for step number `count`, which is a tensor under torch.compile.
+
+        `is_first` says that the first moment begins with this step.
+        """
 
     def _gradient_function(self, entry: Entry) -> Gradient | None:
         """What replaces the canonical gradient, if anything. That rules out the fused path."""
         return None
 
     def _check_options(self, group: Group) -> None:
-        rate = group["lr"]
-        _arguments.number("lr", rate.item() if isinstance(rate, Tensor) else rate)
-        _arguments.number("weight_decay", group["weight_decay"])
+        super()._check_options(group)
+        _arguments.number("lr", number(group["lr"]))
+        _arguments.number("weight_decay", number(group["weight_decay"]))
+        for key in ("decoupled_weight_decay", "foreach"):
+            _arguments.choice(key, group.get(key), (None, False, True))
         if group["max_step"] is not None:
             _arguments.number("max_step", group["max_step"], positive=True)
         _arguments.choice("maximize", group["maximize"], (False, True))
         _arguments.choice("fused", group["fused"], (None, False, True))
         _arguments.choice("nonfinite", group["nonfinite"], ("raise", "skip"))
 
+    def _check_group(self, group: Group, index: int) -> None:
+        super()._check_group(group, index)
+        for entry in group_entries(group, index):
+            _check_decay(entry)
+
     def _check_state(self, entry: Entry, state: dict[str, Any]) -> None:
-        if "step" not in state:
-            raise ValueError(f"the checkpoint has no step count for {entry.name}")
-        for index, name in enumerate(self._moment_names(entry.group)):
-            expected = _moment_template(entry, per_point=index > 0).shape
-            if name in state and state[name].shape != expected:
-                raise ValueError(
-                    f"the checkpoint's {name} of {entry.name} has shape "
-                    f"{tuple(state[name].shape)}, expected {tuple(expected)}"
-                )
+        states.check_saved(entry, state, self._moment_names(entry.group))
 
-    def _prepare(self, entries: list[Entry], compiling: bool) -> None:
-        """Make every check before anything changes, then create the state that is missing."""
-        fresh = [entry for entry in entries if self._lacks_state(entry)]
-        if not compiling:
-            self._check_and_create(entries, fresh)
-        elif fresh or any(group["nonfinite"] == "raise" for group in self.param_groups):
-            torch.compiler.disable(self._check_and_create)(entries, fresh)
+    def _state_of(self, entry: Entry) -> tuple[dict[str, Any], Names]:
+        return self.state.get(entry.param, {}), self._moment_names(entry.group)
 
-    def _lacks_state(self, entry: Entry) -> bool:
-        """Whether some state is still to be made. State of another shape is refused."""
-        state = self.state.get(entry.param)
-        if state is None or "step" not in state:
-            return True
-        names = self._moment_names(entry.group)
-        first = state.get(names[0])
-        if first is not None and first.shape != entry.param.shape:
-            raise ValueError(
-                f"{entry.name} has shape {tuple(entry.param.shape)}, but its optimizer state has "
-                f"{tuple(first.shape)}: after resizing a parameter, make a new optimizer"
-            )
-        return not all(map(state.__contains__, filter(None, names)))
-
-    def _check_and_create(self, entries: list[Entry], fresh: list[Entry]) -> None:
-        if not fresh:
-            gradients.require_finite(entries)
-            return
+    def _prepare(self, entries: list[Entry]) -> tuple[list[Tensor], list[list[str]]]:
+        """Make every check, then create the missing state. Return the gradients and its keys."""
+        grads, missing = [], []
+        for entry in entries:
+            _check_decay(entry)
+            missing.append(states.check_writable(entry, *self._state_of(entry)))
+            grads.append(gradients.fitting(entry))
+        if not any(missing):
+            gradients.require_finite(entries, grads)
+            return grads, missing
+        fresh = list(itertools.compress(entries, missing))
         self._check_start(fresh)
         for entry in fresh:
             if entry.group["fused"] and not self._can_fuse(entry, distributed.local(entry.param)):
                 raise ValueError(
                     f"fused=True, but {entry.name} has no fused step: that needs a quadric with "
-                    "our own methods, the CPU and the canonical frame. fused=None uses it wherever "
-                    "it applies"
+                    "our own methods, the CPU, the canonical frame and no decoupled weight decay. "
+                    "fused=None uses it wherever it applies"
                 )
-        gradients.require_finite(entries)
-        for entry in fresh:
-            state = self.state[entry.param]
-            state.setdefault("step", torch.zeros((), dtype=torch.int64, device="cpu"))
-            for index, name in enumerate(self._moment_names(entry.group)):
-                if name and name not in state:
-                    state[name] = torch.zeros_like(_moment_template(entry, per_point=index > 0))
+        gradients.require_finite(entries, grads)
+        for entry, names in zip(entries, missing, strict=True):
+            for name in names:
+                self.state[entry.param][name] = states.blank(
+                    entry, name, self._moment_names(entry.group)
+                )
+        return grads, missing
+
+    def _discard(self, entries: list[Entry], created: list[list[str]]) -> None:
+        for entry, names in zip(entries, created, strict=True):
+            for name in names:
+                del self.state[entry.param][name]
+            if not self.state[entry.param]:
+                del self.state[entry.param]
 
     def _can_fuse(self, entry: Entry, x: Tensor) -> bool:
-        is_canonical = self._gradient_function(entry) is None
-        return is_canonical and may_fuse(entry.manifold, "step", x, entry.group["fused"])
+        is_usual = self._gradient_function(entry) is None and not is_decoupled(entry.group)
+        return is_usual and may_fuse(entry.manifold, "step", x, entry.group["fused"])
 
-    def _step_entry(self, entry: Entry, grad: Tensor, compiling: bool) -> None:
+    def _step_entry(
+        self, entry: Entry, grad: Tensor, created: list[str], count: int | Tensor
+    ) -> list[Write]:
+        """Step one parameter, and return what is still to be written: all, if it `may_raise`."""
         param, group, manifold = entry.param, entry.group, entry.manifold
-        x, state = distributed.local(param), self.state[param]
-        tensors = [state[name] if name else None for name in self._moment_names(group)]
+        x, state, names = distributed.local(param), self.state[param], self._moment_names(group)
+        tensors = [state[name] if name else None for name in names]
         if x is not param or x.is_complex():
             x = real_part(x)
             tensors = [None if t is None else real_part(t) for t in tensors]
-        moments = Moments(*tensors)
+        moments, rate = Moments(*tensors), scalar(group["lr"])
+        rule = self._rule(group, rate, count, names[0] in created)
         if self._can_fuse(entry, x):
-            count = int(state["step"]) + 1
-            manifold._fused_step(self._rule(group, float(group["lr"]), count), x, grad, moments)
-            state["step"].fill_(count)
-        else:
-            count = state["step"].add_(1)
-            if compiling:
-                rule = self._rule(group, group["lr"], count)
-            else:
-                rule = self._rule(group, float(group["lr"]), int(count))
-            checked = group["nonfinite"] == "raise" and x.is_cpu and not compiling
-            gradient = self._gradient_function(entry) or parameters.gradient
-            torch_step.apply_rule(
-                manifold,
-                rule,
-                x,
-                real_part(grad),
-                moments,
-                gradient=gradient,
-                checked=checked,
-            )
-        if x is not param and not compiling:
-            torch.autograd.graph.increment_version(param)
+            manifold._fused_step(rule, x, grad, moments)
+            return []
+        compiling = isinstance(count, Tensor)
+        # A graph has no branches, and a sparse step may never reach a row at the right count.
+        is_due = compiling or grad.is_sparse or int(count) % _STEPS_BETWEEN_PROJECTIONS == 0
+        options = torch_step.Options(
+            gradient=self._gradient_function(entry) or parameters.gradient,
+            checked=group["nonfinite"] == "raise" and x.is_cpu and not compiling,
+            shrink=rate * scalar(group["weight_decay"]) if is_decoupled(group) else None,
+            project=is_due and torch_step.drifts(manifold),
+        )
+        if complex_points.are_complex(manifold):
+            manifold = complex_points.RealView(manifold)
+        return torch_step.apply_rule(manifold, rule, x, real_part(grad), moments, options)
+
+    def _after_step(self, entry: Entry) -> None:
+        if distributed.is_sharded(entry.param) and not torch.compiler.is_compiling():
+            torch.autograd.graph.increment_version(entry.param)
 
 
-def decayed(base: float, count: int | Tensor) -> Scalar:
-    """`1 - base ** count`, without cancellation when `count` is a float32 tensor."""
-    if isinstance(count, int) or base == 0:
-        return 1 - base**count
-    return -torch.expm1(count * math.log(base))
-
-
-def _moment_template(entry: Entry, *, per_point: bool) -> Tensor:
-    """A view of the parameter with a moment's shape, which keeps its device and its sharding."""
-    template, manifold = entry.param.detach(), entry.manifold
-    if per_point and not _has_componentwise_squares(manifold):
-        for dim in range(-manifold.ndim, 0):
-            template = template.narrow(dim, 0, 1)
-    return template
-
-
-def _has_componentwise_squares(manifold: geoopt.Manifold) -> bool:
-    """Whether `component_inner` has a point's shape, and not one value a point."""
-    return parameters.is_plain(manifold) or isinstance(manifold, geoopt.ProductManifold)
+def _check_decay(entry: Entry) -> None:
+    if is_decoupled(entry.group) and not torch_step.can_shrink(entry.manifold):
+        raise ValueError(
+            f"decoupled_weight_decay is defined on flat spaces and the quadrics, but {entry.name} "
+            f"is on {entry.manifold}: give it a group with weight_decay=0, or with "
+            "decoupled_weight_decay=False"
+        )

@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import geoopt
 import torch
@@ -13,9 +13,51 @@ from torch import Tensor
 from torch_semiriem._geometry.base import SemiRiemannianManifold
 from torch_semiriem._geometry.fast_paths import StepFrame, has_fast_paths
 from torch_semiriem._kernels.step_rule import Moments, Scalar, StepRule, gradient_limit
-from torch_semiriem.optim._core import parameters
+from torch_semiriem._torch_internals import sparse_indices, sparse_values
+from torch_semiriem.optim._core import complex_points, parameters
 
 Gradient = Callable[[geoopt.Manifold, Tensor, Tensor], Tensor]
+# A tensor, the rows of it that change unless all do, and their new values.
+Write = tuple[Tensor, Tensor | None, Tensor]
+
+
+class Options(NamedTuple):
+    """What the torch path needs beside a `StepRule`.
+
+    Attributes:
+        gradient: Turns a Euclidean gradient into a tangent one.
+        checked: The gradient is known to be finite, and the host may look at values to save work.
+        shrink: The share of each point's distance from the origin that decays, if any does.
+        project: End with `projx`.
+    """
+
+    gradient: Gradient
+    checked: bool
+    shrink: Scalar | None
+    project: bool
+
+
+def may_raise(manifold: geoopt.Manifold) -> bool:
+    """Whether a step runs a user's code or a factorisation, which can fail with an error."""
+    if has_fast_paths(manifold):
+        return manifold._curved and not manifold._is_rowwise
+    return not parameters.is_plain(manifold)
+
+
+def drifts(manifold: geoopt.Manifold) -> bool:
+    """Whether steps may gather rounding. Ours end on the manifold, and an open set has no off."""
+    is_open = isinstance(manifold, geoopt.Euclidean | geoopt.SymmetricPositiveDefinite)
+    is_exact = is_open or isinstance(manifold, SemiRiemannianManifold)
+    return not (is_exact or complex_points.are_complex(manifold))
+
+
+def can_shrink(manifold: geoopt.Manifold) -> bool:
+    """Whether it is flat, a quadric, or our product of such spaces."""
+    if not isinstance(manifold, SemiRiemannianManifold):
+        return parameters.is_plain(manifold)
+    if hasattr(manifold, "spaces"):
+        return all(map(can_shrink, manifold.spaces))
+    return hasattr(manifold, "radius") or not manifold._curved
 
 
 def _frame_at(manifold: geoopt.Manifold, x: Tensor, gradient: Gradient) -> StepFrame:
@@ -61,48 +103,46 @@ def apply_rule(
     x: Tensor,
     grad: Tensor,
     moments: Moments,
-    *,
-    gradient: Gradient,
-    checked: bool,
-) -> None:
-    """Step `x` and its moments in place.
+    options: Options,
+) -> list[Write]:
+    """Step `x` and its moments, once the result is passed to `commit`.
 
     A point with a non-finite gradient stays, and so does its state. A point whose step overflows
-    or fails stays too, but loses its momentum, which would otherwise fail again for ever.
-
-    Args:
-        manifold: Where the points lie.
-        rule: The step.
-        x: The points.
-        grad: Dense, or sparse in its first dimension; then only its rows move.
-        moments: The state.
-        gradient: Turns a Euclidean gradient into a tangent one.
-        checked: `grad` is known to be finite, and the host may look at values to save work.
+    or fails stays too, but loses its momentum, which would otherwise fail again for ever. Of a
+    sparse gradient only the rows move. A large table that cannot raise is written at once.
     """
     if grad.is_sparse:
-        (rows, values, leaders), tables = _summed_by_row(grad, checked), (x, *moments)
+        (rows, values, leaders), tables = _summed_by_row(grad, options.checked), (x, *moments)
         points, touched = x[rows], Moments(*(None if m is None else m[rows] for m in moments))
-        apply_rule(manifold, rule, points, values, touched, gradient=gradient, checked=checked)
-        for table, result in zip(tables, (points, *touched), strict=True):
-            if table is not None and result is not None:
-                table[rows] = result[leaders]
-        return
+        commit(apply_rule(manifold, rule, points, values, touched, options))
+        return _writes(
+            tables, [None if t is None else t[leaders] for t in (points, *touched)], rows
+        )
     if x.numel() == 0:
-        return
-    pieces: Iterable[Sequence[Any]] = [(x, grad, *moments)]
-    is_cut = gradient is parameters.gradient and _gains_from_chunks(manifold, x)
-    if is_cut:
-        pieces = _chunks(x, grad, moments)
-    by_columns = is_cut and x.shape[-1] <= _NARROW
+        return []
+    if not (options.gradient is parameters.gradient and _gains_from_chunks(manifold, x)):
+        return _writes((x, *moments), _stepped(manifold, rule, x, grad, moments, options))
+    by_columns = x.shape[-1] <= _NARROW
     if by_columns:
-        gradient = _gradient_by_columns
-    for piece in pieces:
+        options = options._replace(gradient=_gradient_by_columns)
+    for piece in _chunks(x, grad, moments):
         points, pull, *old = map(_by_columns, piece) if by_columns else piece
-        frame = _frame_at(manifold, points, gradient)
-        results = _stepped(manifold, rule, frame, points, pull, Moments(*old), checked)
-        for target, result in zip((piece[0], *piece[2:]), results, strict=True):
-            if target is not None and result is not None:
-                target.copy_(result)
+        results = _stepped(manifold, rule, points, pull, Moments(*old), options)
+        commit(_writes((piece[0], *piece[2:]), results))
+    return []
+
+
+def commit(writes: list[Write]) -> None:
+    for target, rows, result in writes:
+        if rows is None:
+            target.copy_(result)
+        else:
+            target[rows] = result
+
+
+def _writes(targets: Sequence[Any], results: Sequence[Any], rows: Any = None) -> list[Write]:
+    pairs = zip(targets, results, strict=True)
+    return [(target, rows, result) for target, result in pairs if target is not None]
 
 
 def _summed_by_row(grad: Tensor, checked: bool) -> tuple[Tensor, Tensor, Tensor | slice]:
@@ -111,8 +151,8 @@ def _summed_by_row(grad: Tensor, checked: bool) -> tuple[Tensor, Tensor, Tensor 
         grad = grad.coalesce()
         return grad.indices()[0], grad.values(), slice(None)
     # Counting the distinct rows would wait for the device, so duplicates follow their first.
-    rows, order = grad._indices()[0].sort(stable=True)
-    leaders, values = torch.searchsorted(rows, rows), grad._values()[order]
+    rows, order = sparse_indices(grad)[0].sort(stable=True)
+    leaders, values = torch.searchsorted(rows, rows), sparse_values(grad)[order]
     return rows, torch.zeros_like(values).index_add_(0, leaders, values), leaders
 
 
@@ -139,29 +179,35 @@ def _by_columns(tensor: Tensor | None) -> Any:
 def _stepped(
     manifold: geoopt.Manifold,
     rule: StepRule,
-    frame: StepFrame,
     x: Tensor,
     grad: Tensor,
     old: Moments,
-    checked: bool,
+    options: Options,
 ) -> tuple[Tensor | None, ...]:
+    frame = _frame_at(manifold, x, options.gradient)
     grad = -grad if rule.maximize else grad
     if rule.weight_decay:
         grad = grad.add(x, alpha=rule.weight_decay)
     usable = None
     is_curved = isinstance(manifold, SemiRiemannianManifold) and manifold._curved
     limit = gradient_limit(x.dtype) if is_curved else torch.finfo(x.dtype).max
-    if not (checked and (parameters.is_plain(manifold) or _is_within(grad, limit))):
+    if not (options.checked and (parameters.is_plain(manifold) or _is_within(grad, limit))):
         largest = parameters.largest_entry(manifold, grad)
         usable = largest.isfinite()
         grad = torch.where(usable, grad / (largest / limit).clamp_min(1), 0)
 
     step, share, new = _propose(manifold, rule, frame, frame.gradient(grad), old)
+    if options.shrink is not None:
+        step, share = step - options.shrink * frame.coordinates(_from_origin(manifold, x)), None
     if new.first is None:
         y = frame.retr(step)
     else:
         y, carried = frame.retr_transp(step, new.first, share)
         new = new._replace(first=carried)
+    if options.project:
+        # A projection may raise on NaN.
+        is_finite = parameters.largest_entry(manifold, y).isfinite()
+        y = torch.where(is_finite, manifold.projx(torch.where(is_finite, y, x)), y)
 
     results = [result for result in (y, new.first, new.second) if result is not None]
     if usable is None:
@@ -177,6 +223,22 @@ def _stepped(
         None if now is None or before is None else torch.where(accepted, now, before)
         for now, before in zip((y, *new), (x, *old), strict=True)
     )
+
+
+def _from_origin(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
+    """The tangent vector that points away from the origin, and is as long as the way back.
+
+    It lies along the gradient of |x|²/2, whose length on a quadric is r sinh(2d/r) at distance d.
+    """
+    if hasattr(manifold, "spaces"):
+        parts = x.split([space.point_shape[0] for space in manifold.spaces], -1)
+        return torch.cat(list(map(_from_origin, manifold.spaces, parts)), -1)
+    outward = manifold.egrad2rgrad(x, x)
+    if parameters.is_flat(manifold):
+        return outward
+    stretch = manifold.inner(x, outward, keepdim=True).sqrt() / manifold.radius
+    stretch = stretch.clamp_min(torch.finfo(x.dtype).eps)
+    return outward * (stretch.asinh() / (2 * stretch))
 
 
 def _is_within(tensor: Tensor, limit: float) -> bool:
@@ -218,7 +280,7 @@ def _propose(
     return -rate * direction, share, Moments(first, second, peak)
 
 
-def _blend(decay: float, old: Tensor, gain: Scalar, new: Tensor) -> Tensor:
+def _blend(decay: Scalar, old: Tensor, gain: Scalar, new: Tensor) -> Tensor:
     if isinstance(gain, Tensor):
         return decay * old + gain * new
     return torch.add(decay * old, new, alpha=gain)
