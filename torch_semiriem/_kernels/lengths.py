@@ -11,8 +11,17 @@ import math
 from typing import NamedTuple
 
 from torch_semiriem._kernels.runtime import inline
-from torch_semiriem._kernels.simd import BYTES, Lanes, bits, larger, sqrt, where
-from torch_semiriem._kernels.wide_lanes import LANES, binary_exponent, get, put, read, spread, write
+from torch_semiriem._kernels.simd import (
+    LANES,
+    Lanes,
+    binary_exponent,
+    bits,
+    larger,
+    sqrt,
+    where,
+    zeros,
+)
+from torch_semiriem._kernels.simd_memory import Block, pointer_at
 
 MEASURES = ("interval", "dist", "dist2", "dissimilarity")
 _INTERVAL, _DIST, _DIST2, _DISSIMILARITY = range(len(MEASURES))
@@ -35,39 +44,36 @@ class Task(NamedTuple):
 
 
 @inline
-def solve(task: Task, x: int, y: int, value: int, spare: int) -> None:
-    """Write `value`; or going backward, read its gradient there and replace x and y by theirs.
+def solve(task: Task, x: Block, y: Block, value: Block, dx: Block, dy: Block, spare: Block) -> None:
+    """Write `value`; or going backward, read its gradient there and write those of x and y.
 
-    The arguments are addresses of rows of lanes, one row a coordinate; `spare` has two more.
+    `dx` and `dy` hold the axes and V meanwhile. `spare` has two columns.
     """
-    round_start = 0 if task.sign > 0 else task.free_width
-    free_start = task.round_width if task.sign > 0 else 0
-    x_round, y_round = x + round_start * BYTES, y + round_start * BYTES
-    x_free, y_free = x + free_start * BYTES, y + free_start * BYTES
+    round_start, free_start = (0, task.round_width) if task.sign > 0 else (task.free_width, 0)
+    round_stop, free_stop = round_start + task.round_width, free_start + task.free_width
     squared_radius, curvature = task.radius * task.radius, 1 / (task.radius * task.radius)
-    zero = spread(0.0)
+    zero = zeros(x)
 
     # As on the torch path, the chord goes to whichever of y and -y is on x's side.
     x_norm = y_norm = alignment = turn = zero
-    for k in range(task.round_width):
-        t, w = get(x_round, k), get(y_round, k)
+    for k in range(round_start, round_stop):
+        t, w = x[k], y[k]
         x_norm, y_norm, alignment = x_norm + t * t, y_norm + w * w, alignment + t * w
-    side = where(alignment < 0.0, spread(-1.0), 1.0)
+    side = where(alignment < 0.0, zero - 1.0, 1.0)
     if task.round_width == 1:
         # 0, unless an axis is undefined.
         turn = 0.0 * (alignment / alignment)
     else:
         x_norm, y_norm = sqrt(x_norm), sqrt(y_norm)
-        for k in range(task.round_width):
-            t, w = get(x_round, k) / x_norm, side * get(y_round, k) / y_norm
-            put(x_round, k, t)
-            put(y_round, k, w)
+        for k in range(round_start, round_stop):
+            t, w = x[k] / x_norm, side * y[k] / y_norm
+            dx[k], dy[k] = t, w
             turn = turn + (t - w) * (t - w)
 
-    x_height = y_height = spread(squared_radius)
+    x_height = y_height = zero + squared_radius
     rise = zero
-    for k in range(task.free_width):
-        s, u = get(x_free, k), side * get(y_free, k)
+    for k in range(free_start, free_stop):
+        s, u = x[k], side * y[k]
         x_height, y_height, rise = x_height + s * s, y_height + u * u, rise + (s - u) * (s + u)
     x_height, y_height = sqrt(x_height), sqrt(y_height)
     rise = rise / (x_height + y_height)
@@ -80,20 +86,20 @@ def solve(task: Task, x: int, y: int, value: int, spare: int) -> None:
     high_inverse = where(x_is_lower, y_inverse, x_inverse)
     ratio, climb = where(x_is_lower, x_height, y_height) * high_inverse, rise * high_inverse
     size = x_along = y_along = zero
-    for k in range(task.free_width):
-        s, u = get(x_free, k), side * get(y_free, k)
+    for k in range(free_start, free_stop):
+        s, u = x[k], side * y[k]
         v = ratio * (s - u) - climb * where(x_is_lower, s, u)
-        put(spare, k + 2, v)
+        dx[k] = v
         size, x_along, y_along = size + v * v, x_along + s * v, y_along + u * v
     disparity = high * where(x_is_lower, x_inverse, y_inverse)
     free_chord = 0.25 * disparity * (curvature * size + climb * climb)
     heights = 0.25 * curvature * x_height * y_height
     result, slope = _measure(task, free_chord - heights * turn, side, spare)
     if not task.backward:
-        put(value, 0, result)
+        value[0] = result
         return
 
-    slope = slope * get(value, 0)
+    slope = slope * value[0]
     # Far out, V's small radial part drowns in rounding. It is restored from the identities
     # s·V = r² (2 h R₁ + R₁ - R₂) and -u·V = r² (2 h R₂ - R₁ + R₂), with h at equal axes.
     x_miss = squared_radius * (2.0 * free_chord * x_height * high_inverse + climb) - x_along
@@ -104,25 +110,26 @@ def solve(task: Task, x: int, y: int, value: int, spare: int) -> None:
     turning = slope * heights * turn
     x_radial = x_gain * x_miss - turning * x_inverse * x_inverse
     y_radial = y_gain * y_miss - turning * y_inverse * y_inverse
-    for k in range(task.free_width):
-        v = get(spare, k + 2)
-        put(x_free, k, x_radial * get(x_free, k) + x_gain * v)
-        put(y_free, k, y_radial * get(y_free, k) - side * y_gain * v)
+    for k in range(free_start, free_stop):
+        v = dx[k]
+        dx[k] = x_radial * x[k] + x_gain * v
+        dy[k] = y_radial * y[k] - side * y_gain * v
     if task.round_width == 1:
-        put(x_round, 0, zero)
-        put(y_round, 0, zero)
+        dx[round_start] = dy[round_start] = zero
         return
     x_gain, y_gain = slope * heights / x_norm, side * slope * heights / y_norm
-    for k in range(task.round_width):
-        t, w = get(x_round, k), get(y_round, k)
-        put(x_round, k, x_gain * (turn * t - 2.0 * (t - w)))
-        put(y_round, k, y_gain * (turn * w + 2.0 * (t - w)))
+    for k in range(round_start, round_stop):
+        t, w = dx[k], dy[k]
+        dx[k] = x_gain * (turn * t - 2.0 * (t - w))
+        dy[k] = y_gain * (turn * w + 2.0 * (t - w))
 
 
 @inline
-def _measure(task: Task, chord: Lanes, side: Lanes, spare: int) -> tuple[Lanes, Lanes]:
-    """`quadric_lengths.unit_measure` at the task's radius, and its derivative in `chord`."""
-    swap = where(chord < -0.5, spread(-1.0), 1.0)
+def _measure(task: Task, chord: Lanes, side: Lanes, spare: Block) -> tuple[Lanes, Lanes]:
+    """The torch path's `unit_measure` at the task's radius, and its derivative in `chord`."""
+    zero = zeros(spare)
+    minus_one = zero - 1.0
+    swap = where(chord < -0.5, minus_one, 1.0)
     # At a quarter turn both chords are -1/2, and the direct one counts.
     swap = where(chord == -0.5, side, swap)
     beyond = swap * side < 0.0
@@ -132,15 +139,15 @@ def _measure(task: Task, chord: Lanes, side: Lanes, spare: int) -> tuple[Lanes, 
     is_smoothed = smooth * smooth >= task.cusp
     # The slope of a plain length needs the angle only at the cusp, where it equals `half`.
     needs_angle = not task.backward or is_smoothed or task.measure in (_INTERVAL, _DIST2)
-    angle = _log1p(half + chord / (1.0 + cosh)) if needs_angle else half
+    angle = _log1p(half + chord / (1.0 + cosh), zero) if needs_angle else half
     if needs_angle and bits(timelike):
-        put(spare, 0, where(timelike, half, angle))
-        put(spare, 1, chord)
+        spare[0], spare[1] = where(timelike, half, angle), chord
+        entries = pointer_at(spare, spare)
         for lane in range(LANES):
-            if read(spare + BYTES + 8 * lane, False) < 0:
-                write(spare + 8 * lane, False, math.asin(read(spare + 8 * lane, False)))
-        angle = get(spare, 0)
-    causal = where(timelike, spread(-1.0), 1.0)
+            if entries[LANES + lane] < 0:
+                entries[lane] = math.asin(entries[lane])
+        angle = spare[0]
+    causal = where(timelike, minus_one, 1.0)
     root = 2.0 * angle
     square = causal * root * root
     root_slope = square_slope = swap
@@ -169,19 +176,19 @@ def _measure(task: Task, chord: Lanes, side: Lanes, spare: int) -> tuple[Lanes, 
         return task.radius * value, task.radius * slope
     value = where(beyond, -1.0 * around * around, square)
     slope = where(beyond, -2.0 * around * around_slope, square_slope)
-    sign = spread(task.sign)
+    sign = zero + task.sign
     if task.measure == _DIST2:
-        sign = where(value < 0.0, spread(-1.0), 1.0) if task.free_width else spread(-1.0)
+        sign = where(value < 0.0, minus_one, 1.0) if task.free_width else minus_one
     factor = task.radius * task.radius * sign
     return factor * value, factor * slope
 
 
 @inline
-def _log1p(z: Lanes) -> Lanes:
+def _log1p(z: Lanes, zero: Lanes) -> Lanes:
     """log(1 + z) for z ≥ 0, as e log 2 + 2 atanh f. The C library's takes one number at a time."""
     exponent, scale = binary_exponent(math.sqrt(2.0) * (1.0 + z))
     f = (z * scale + (scale - 1.0)) / (z * scale + (scale + 1.0))
-    series = spread(0.0)
+    series = zero
     for coefficient in _ATANH:
         series = series * (f * f) + coefficient
     return exponent * math.log(2.0) + 2.0 * f * series

@@ -11,11 +11,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 # Two of the widest registers: one works while the other waits for a root or a quotient.
 BYTES = 128
+# So many rows fit in float64.
+LANES = BYTES // 8
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 # For annotations; the types themselves exist only inside numba.
 Lanes = Any
@@ -24,10 +26,10 @@ Emit = Callable[..., ir.Value]
 
 
 class LanesType(types.Type):
-    """As many floats as fill `BYTES`."""
+    """As many floats as fill `BYTES`, unless `count` says otherwise."""
 
-    def __init__(self, number: types.Float) -> None:
-        self.number, self.count = number, 8 * BYTES // number.bitwidth
+    def __init__(self, number: types.Float, count: int = 0) -> None:
+        self.number, self.count = number, count or 8 * BYTES // number.bitwidth
         super().__init__(f"Lanes({number} x {self.count})")
 
 
@@ -54,7 +56,7 @@ class _MaskModel(models.PrimitiveModel):
 
 def shuffle(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, picks: list[int]) -> ir.Value:
     """Emit the vector of the given entries of `left` followed by `right`."""
-    order = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
+    order = ir.Constant(ir.VectorType(INT32, len(picks)), picks)
     return builder.shuffle_vector(left, right, order)
 
 
@@ -64,7 +66,7 @@ def _spread(context: Any, builder: ir.IRBuilder, value: Any, given: Any, kind: A
         return value
     number = context.cast(builder, value, given, kind.number)
     single = ir.Constant(ir.VectorType(number.type, 1), ir.Undefined)
-    single = builder.insert_element(single, number, cgutils.int32_t(0))
+    single = builder.insert_element(single, number, INT32(0))
     return shuffle(builder, single, single, [0] * kind.count)
 
 
@@ -96,9 +98,7 @@ def _comparison(symbol: str) -> Emit:
 def _call(builder: ir.IRBuilder, name: str, value: ir.Value) -> ir.Value:
     vector = value.type
     name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
-    declared = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(vector, [vector]), name
-    )
+    declared = builder.module.declare_intrinsic(name, fnty=ir.FunctionType(vector, [vector]))
     return builder.call(declared, [value])
 
 
@@ -154,7 +154,7 @@ def first_lane(typing: Any, value: Any) -> Any:
     """The number in lane 0."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.extract_element(values[0], cgutils.int32_t(0))
+        return builder.extract_element(values[0], INT32(0))
 
     return value.number(value), lower
 
@@ -163,6 +163,21 @@ def first_lane(typing: Any, value: Any) -> Any:
 def sqrt(typing: Any, value: Any) -> Any:
     """The square root in each lane."""
     return value(value), lambda context, builder, _, values: _call(builder, "sqrt", *values)
+
+
+@intrinsic
+def binary_exponent(typing: Any, value: Any) -> Any:
+    """e and 2^-e, where e = floor(log₂ value), for normal positive numbers in float64."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        floats, words = values[0].type, ir.VectorType(INT64, LANES)
+        shift, bias = words([52] * LANES), words([1023] * LANES)
+        exponent = builder.sub(builder.lshr(builder.bitcast(values[0], words), shift), bias)
+        inverse = builder.bitcast(builder.shl(builder.sub(bias, exponent), shift), floats)
+        exponent = builder.sitofp(builder.trunc(exponent, ir.VectorType(INT32, LANES)), floats)
+        return context.make_tuple(builder, signature.return_type, [exponent, inverse])
+
+    return types.UniTuple(value, 2)(value), lower
 
 
 @intrinsic
@@ -189,7 +204,7 @@ def bits(typing: Any, mask: Any) -> Any:
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         packed = builder.bitcast(values[0], ir.IntType(mask.count))
-        return builder.zext(packed, ir.IntType(64))
+        return builder.zext(packed, INT64)
 
     return types.int64(mask), lower
 

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torch_semiriem._kernels.runtime import inline
-from torch_semiriem._kernels.simd import BYTES, LanesType, shuffle
+from torch_semiriem._kernels.simd import BYTES, INT32, INT64, LanesType, shuffle
 
 # Adjacent columns move four at a time, which every vector unit can transpose.
 _TILE = 4
@@ -31,77 +30,92 @@ class Table(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Each lane's row and then the next block's; and whether this block's are consecutive."""
+    """Each lane's row and then the next block's; and whether this block's are consecutive.
+
+    Spare lanes repeat the last row. `store` writes the first lane last, so theirs does not count.
+    """
 
     numbers: Integers
     adjacent: bool
 
 
+def _number_of(like: Any) -> Any:
+    """The kind of number that an array or a block holds, or that a dtype names."""
+    return getattr(like.dtype, "number", like.dtype)
+
+
 @intrinsic
-def block_in(typing: Any, scratch: Any, start: Any) -> Any:
+def block_in(typing: Any, scratch: Any, start: Any, like: Any) -> Any:
     """The block from lanes number `start` of an array, which needs one to spare for alignment."""
-    kind = types.CPointer(LanesType(scratch.dtype))
+    kind = types.CPointer(LanesType(_number_of(like)))
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        data = context.make_array(scratch)(context, builder, values[0]).data
-        address = builder.ptrtoint(data, cgutils.intp_t)
-        padding = builder.and_(builder.neg(address), address.type(BYTES - 1))
-        aligned = cgutils.pointer_add(builder, data, padding, context.get_value_type(kind))
-        return builder.gep(aligned, [values[1]])
+        data = builder.ptrtoint(
+            context.make_array(scratch)(context, builder, values[0]).data, INT64
+        )
+        aligned = builder.and_(builder.add(data, INT64(BYTES - 1)), INT64(-BYTES))
+        return builder.gep(builder.inttoptr(aligned, context.get_value_type(kind)), [values[1]])
 
-    return kind(scratch, types.intp), lower
+    return kind(scratch, types.int64, like), lower
 
 
 @intrinsic
 def lane_count(typing: Any, block: Any) -> Any:
     """How many rows a block holds."""
-    return types.int64(block), lambda *_: ir.IntType(64)(block.dtype.count)
+    return types.int64(block), lambda *_: INT64(block.dtype.count)
 
 
 @intrinsic
-def integers_for(typing: Any, block: Any) -> Any:
-    """Room on the stack to number a block's rows, and after them the next block's."""
+def pointer_at(typing: Any, place: Any, like: Any) -> Any:
+    """A pointer to the numbers at an address, or to a block's, one column after another."""
+    kind = types.CPointer(_number_of(like))
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return cgutils.alloca_once(builder, ir.IntType(64), size=2 * block.dtype.count)
+        cast = builder.inttoptr if isinstance(place, types.Integer) else builder.bitcast
+        return cast(values[0], context.get_value_type(kind))
 
-    return types.CPointer(types.int64)(block), lower
+    return kind(place, like), lower
+
+
+def _vector_at(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, length: int) -> ir.Value:
+    entry = builder.gep(pointer, [index])
+    return builder.bitcast(entry, ir.VectorType(pointer.type.pointee, length).as_pointer())
+
+
+def _converted(builder: ir.IRBuilder, vector: ir.Value, kind: ir.VectorType) -> ir.Value:
+    widens = kind.element == ir.DoubleType()
+    return builder.fpext(vector, kind) if widens else builder.fptrunc(vector, kind)
 
 
 @intrinsic
-def pointer_at(typing: Any, address: Any, like: Any) -> Any:
-    """A pointer to numbers of the kind that the array or block `like` holds."""
-    kind = types.CPointer(getattr(like.dtype, "number", like.dtype))
+def read_lanes(typing: Any, pointer: Any, index: Any, block: Any) -> Any:
+    """The numbers from `pointer[index]` on, as a column for `block`, in its precision."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.inttoptr(values[0], context.get_value_type(kind))
+        source = _vector_at(builder, values[0], values[1], block.dtype.count)
+        return _converted(builder, builder.load(source, align=1), values[2].type.pointee)
 
-    return kind(types.int64, like), lower
+    return block.dtype(pointer, types.int64, block), lower
 
 
 @intrinsic
-def entries_of(typing: Any, block: Any) -> Any:
-    """A pointer to a block's numbers, one column's lanes after another's."""
-    kind = types.CPointer(block.dtype.number)
+def write_lanes(typing: Any, pointer: Any, index: Any, lanes: Any) -> Any:
+    """The reverse of `read_lanes`."""
 
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.bitcast(values[0], context.get_value_type(kind))
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        target = _vector_at(builder, values[0], values[1], lanes.count)
+        builder.store(_converted(builder, values[2], target.type.pointee), target, align=1)
 
-    return kind(block), lower
+    return types.void(pointer, types.int64, lanes), lower
 
 
 @intrinsic
 def _prefetch(typing: Any, address: Any) -> Any:
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
         # The flags ask for reading, into the second-level cache, of data.
-        arguments = [
-            builder.inttoptr(values[0], cgutils.voidptr_t),
-            *map(cgutils.int32_t, (0, 2, 1)),
-        ]
+        arguments = [builder.inttoptr(values[0], INT32.as_pointer()), *map(INT32, (0, 2, 1))]
         kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), arguments
-        )
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), arguments)
 
     return types.void(types.int64), lower
 
@@ -109,19 +123,12 @@ def _prefetch(typing: Any, address: Any) -> Any:
 def _tile_pointers(context: Any, builder: ir.IRBuilder, kind: LanesType, values: Any) -> Any:
     """Where a tile lies: its part of each row in the table, and of each column in the block."""
     block, starts, lane, column = values
-    number, size = context.get_value_type(kind.number), column.type
-    corner = builder.gep(builder.bitcast(block, number.as_pointer()), [lane])
-
-    def vector_at(start: ir.Value, offset: ir.Value, length: int) -> ir.Value:
-        entry = builder.gep(start, [offset])
-        return builder.bitcast(entry, ir.VectorType(number, length).as_pointer())
-
-    rows = [
-        vector_at(builder.inttoptr(start, corner.type), column, _TILE)
-        for start in cgutils.unpack_tuple(builder, starts)
-    ]
-    offsets = [builder.mul(builder.add(column, size(j)), size(kind.count)) for j in range(_TILE)]
-    return rows, [vector_at(corner, offset, _TILE_ROWS) for offset in offsets]
+    number = context.get_value_type(kind.number).as_pointer()
+    corner = builder.gep(builder.bitcast(block, number), [lane])
+    addresses = [builder.extract_value(starts, row) for row in range(_TILE_ROWS)]
+    rows = [_vector_at(builder, builder.inttoptr(at, number), column, _TILE) for at in addresses]
+    offsets = [builder.mul(builder.add(column, INT64(j)), INT64(kind.count)) for j in range(_TILE)]
+    return rows, [_vector_at(builder, corner, offset, _TILE_ROWS) for offset in offsets]
 
 
 @intrinsic
@@ -130,9 +137,9 @@ def _starts(typing: Any, table: Any, rows: Any, lane: Any) -> Any:
     kind = types.UniTuple(types.int64, _TILE_ROWS)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        address, stride = cgutils.unpack_tuple(builder, values[0])[:2]
+        address, stride = (builder.extract_value(values[0], field) for field in (0, 1))
         first = builder.gep(values[1], [values[2]])
-        numbers = [builder.load(cgutils.gep(builder, first, i)) for i in range(_TILE_ROWS)]
+        numbers = [builder.load(builder.gep(first, [INT64(i)])) for i in range(_TILE_ROWS)]
         starts = [builder.add(address, builder.mul(number, stride)) for number in numbers]
         return context.make_tuple(builder, kind, starts)
 
@@ -179,28 +186,12 @@ def _store_tile(typing: Any, block: Any, starts: Any, lane: Any, column: Any) ->
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
         rows, columns = _tile_pointers(context, builder, block.dtype, values)
         vectors = _transposed(builder, [builder.load(source) for source in columns])
-        for lane, row in enumerate(rows):
+        for lane, row in reversed(list(enumerate(rows))):
             vector, first = vectors[lane % _TILE], lane - lane % _TILE
             part = shuffle(builder, vector, vector, list(range(first, first + _TILE)))
             builder.store(part, row, align=1)
 
     return types.void(block, starts, types.int64, types.int64), lower
-
-
-@intrinsic
-def _read_lanes(typing: Any, address: Any, block: Any) -> Any:
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.load(builder.inttoptr(values[0], values[1].type), align=1)
-
-    return block.dtype(types.int64, block), lower
-
-
-@intrinsic
-def _write_lanes(typing: Any, address: Any, lanes: Any) -> Any:
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        builder.store(values[1], builder.inttoptr(values[0], values[1].type.as_pointer()), align=1)
-
-    return types.void(types.int64, lanes), lower
 
 
 @inline
@@ -231,8 +222,8 @@ def load(block: Block, table: Table, rows: Rows) -> None:
     size = BYTES // count
     if rows.adjacent and table.row_stride == size:
         for column in range(table.width):
-            start = table.address + column * table.column_stride + numbers[0] * size
-            block[column] = _read_lanes(start, block)
+            source = pointer_at(table.address + column * table.column_stride, block)
+            block[column] = read_lanes(source, numbers[0], block)
     elif table.column_stride == size and table.width >= _TILE:
         for lane in range(0, count, _TILE_ROWS):
             starts = _starts(table, numbers, lane)
@@ -249,8 +240,10 @@ def load(block: Block, table: Table, rows: Rows) -> None:
             start = table.address + column * table.column_stride
             for lane in range(count):
                 source = pointer_at(start + numbers[lane] * table.row_stride, block)
-                entries_of(block)[column * count + lane] = source[0]
-                _prefetch(start + numbers[lane + count] * table.row_stride)
+                pointer_at(block, block)[column * count + lane] = source[0]
+            if not rows.adjacent:
+                for lane in range(count, 2 * count):
+                    _prefetch(start + numbers[lane] * table.row_stride)
 
 
 @inline(forceinline=False)
@@ -260,17 +253,17 @@ def store(block: Block, table: Table, rows: Rows, chosen: int) -> None:
     size, whole = BYTES // count, chosen == (1 << count) - 1
     if whole and rows.adjacent and table.row_stride == size:
         for column in range(table.width):
-            start = table.address + column * table.column_stride + numbers[0] * size
-            _write_lanes(start, block[column])
+            target = pointer_at(table.address + column * table.column_stride, block)
+            write_lanes(target, numbers[0], block[column])
     elif whole and table.column_stride == size and table.width >= _TILE:
-        for lane in range(0, count, _TILE_ROWS):
+        for lane in range(count - _TILE_ROWS, -1, -_TILE_ROWS):
             starts = _starts(table, numbers, lane)
             for column in range(0, table.width, _TILE):
                 _store_tile(block, starts, lane, min(column, table.width - _TILE))
     else:
         for column in range(table.width):
             start = table.address + column * table.column_stride
-            for lane in range(count):
+            for lane in range(count - 1, -1, -1):
                 if chosen >> lane & 1:
                     target = pointer_at(start + numbers[lane] * table.row_stride, block)
-                    target[0] = entries_of(block)[column * count + lane]
+                    target[0] = pointer_at(block, block)[column * count + lane]

@@ -1,4 +1,8 @@
-"""What a solver asks of a quadric, for one folded row after another."""
+"""What a solver asks of a quadric, for points that are too few to fill the lanes.
+
+One row after another is folded over all lanes, in float64, and each of its two blocks is padded
+with zeros to whole columns.
+"""
 
 from typing import Any
 
@@ -14,18 +18,17 @@ from torch_semiriem._kernels.quadric_motion import (
     raise_gradient,
     to_chart,
 )
-from torch_semiriem._kernels.row_across_lanes import LANES, Folding, fold, unfold
-from torch_semiriem._kernels.runtime import jit
-from torch_semiriem._kernels.simd import first_lane
-from torch_semiriem._kernels.simd_memory import block_in
+from torch_semiriem._kernels.runtime import inline, jit
+from torch_semiriem._kernels.simd import BYTES, LANES, first_lane, zeros
+from torch_semiriem._kernels.simd_memory import Block, block_in, pointer_at
 
 # One kernel for all operations compiles, and loads from the disk, sooner than one for each.
 INNER, PROJECT, GRADIENT, HESSIAN, MOVE = range(5)
 
 
-def scratch_for(columns: int) -> np.ndarray:
-    """Four blocks, and room to align them."""
-    return np.empty((4 * columns + 1) * LANES)
+def scratch_for(columns: int, size: int) -> np.ndarray:
+    """Four blocks, and room to align them. Its dtype, of `size` bytes, stands for the tables'."""
+    return np.empty((4 * columns + 1) * BYTES // size, f"f{size}")
 
 
 @jit
@@ -47,35 +50,53 @@ def run(
         HESSIAN   result = ehess2rhess(x, w, u, v)
         MOVE      result, w = retr_transp(x, u, v)
 
-    `setting` holds the fields of a `Space` and of a `Folding`, and the number of rows.
+    `setting` holds the fields of a `Space`, the widths of the two blocks and the number of rows.
     """
     space = Space(*setting[0], True)  # type: ignore[call-arg]
-    folding, rows = Folding(*setting[1]), setting[2]
-    x, u = block_in(scratch, 0), block_in(scratch, space.width)
-    v, w = block_in(scratch, 2 * space.width), block_in(scratch, 3 * space.width)
+    widths, rows, x = setting[1], setting[2], block_in(scratch, 0, np.float64)
+    u, v = block_in(scratch, space.width, x), block_in(scratch, 2 * space.width, x)
+    w = block_in(scratch, 3 * space.width, x)
     total = 0.0
     for row in range(rows):
-        offset = row * folding.width * folding.size
-        fold(x, x_address + offset, folding)
-        fold(u, u_address + offset, folding)
+        offset = row * (widths[0] + widths[1]) * scratch.itemsize
+        _fold(x, pointer_at(x_address + offset, scratch), widths)
+        _fold(u, pointer_at(u_address + offset, scratch), widths)
         if v_address:
-            fold(v, v_address + offset, folding)
+            _fold(v, pointer_at(v_address + offset, scratch), widths)
         if operation == INNER:
             total += first_lane(products(space, x, to_chart(space, x), u, v, 1.0, 0)[2])
         elif operation == MOVE:
             # The way through the chart would round a point that is at rest.
             if first_lane(largest_entry(space, u)) != 0:
                 follow(space, x, to_chart(space, x), u, v, (0, 0))
-            unfold(x, result_address + offset, folding)
-            unfold(v, w_address + offset, folding)
+            _unfold(x, pointer_at(result_address + offset, scratch), widths)
+            _unfold(v, pointer_at(w_address + offset, scratch), widths)
         else:
             height = to_chart(space, x)
             if operation != PROJECT:
                 raise_gradient(space, x, height, u, 0)
             if operation == HESSIAN:
-                fold(w, w_address + offset, folding)
+                _fold(w, pointer_at(w_address + offset, scratch), widths)
                 add_bending(space, x, height, w, v, u)
             else:
                 project(space, x, height, u)
-            unfold(u, result_address + offset, folding)
+            _unfold(u, pointer_at(result_address + offset, scratch), widths)
     return total
+
+
+@inline(forceinline=False)
+def _fold(block: Block, row: Any, widths: tuple[int, int]) -> None:
+    second = -(-widths[0] // LANES) * LANES
+    for start, place, count in (0, 0, widths[0]), (widths[0], second, widths[1]):
+        if count:
+            block[(place + count - 1) // LANES] = zeros(block)
+        for index in range(count):
+            pointer_at(block, block)[place + index] = row[start + index]
+
+
+@inline(forceinline=False)
+def _unfold(block: Block, row: Any, widths: tuple[int, int]) -> None:
+    second = -(-widths[0] // LANES) * LANES
+    for start, place, count in (0, 0, widths[0]), (widths[0], second, widths[1]):
+        for index in range(count):
+            row[start + index] = pointer_at(block, block)[place + index]

@@ -22,9 +22,9 @@ from torch_semiriem._kernels.simd_memory import (
     Table,
     block_in,
     following,
-    integers_for,
     lane_count,
     load,
+    pointer_at,
     store,
 )
 from torch_semiriem._kernels.step_rule import StepRule
@@ -52,9 +52,9 @@ def step(
         count: The number of rows of the gradient.
         rows: The distinct rows of the other tables that those belong to, unless they are the same.
     """
-    # Three blocks of whole rows, two of one column, and room to align them.
+    # Three blocks of whole rows, two of one column, two lists of rows, and room to align them.
     width = tables[0][-1]
-    size = (3 * width + 3) * simd.BYTES // dtype.itemsize
+    size = (3 * width + 11) * simd.BYTES // dtype.itemsize
 
     def step_range(start: int, stop: int) -> None:
         _step_rows(start, stop, space, rule, tables, rows, np.empty(size, dtype))
@@ -76,14 +76,14 @@ def _step_rows(
     rule = StepRule(*rule_fields)
     points, gradient, firsts = Table(*tables[0]), Table(*tables[1]), Table(*tables[2])
     seconds, peaks = Table(*tables[3]), Table(*tables[4])
-    width = space.width
-    x, g, first = block_in(scratch, 0), block_in(scratch, width), block_in(scratch, 2 * width)
-    second, peak = block_in(scratch, 3 * width), block_in(scratch, 3 * width + 1)
-    place_numbers, row_numbers, zero = integers_for(x), integers_for(x), zeros(x)
+    width, x = space.width, block_in(scratch, 0, scratch)
+    g, first = block_in(scratch, width, x), block_in(scratch, 2 * width, x)
+    second, peak = block_in(scratch, 3 * width, x), block_in(scratch, 3 * width + 1, x)
+    place_numbers = pointer_at(block_in(scratch, 3 * width + 2, x), np.int64)
+    row_numbers, zero = pointer_at(block_in(scratch, 3 * width + 6, x), np.int64), zeros(x)
     own_share, moment_share = (1.0, rule.decay) if rule.nesterov else (0.0, 1.0)
     for block_start in range(start, stop, lane_count(x)):
         for lane in range(2 * lane_count(x)):
-            # Spare lanes repeat the last row, and write the same result once more.
             place_numbers[lane] = place = min(block_start + lane, stop - 1)
             row_numbers[lane] = touched[np.uint64(place)] if len(touched) else place
         places = Rows(place_numbers, block_start + lane_count(x) <= stop)

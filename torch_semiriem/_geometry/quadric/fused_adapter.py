@@ -33,13 +33,13 @@ class FusedAdapter(Adapter):
         self._shape, self._dtype, self._bytes = x.shape, x.dtype, x.nbytes
         self._kernel = kernel = access.kernels("solver_geometry")
         first, second = layout.widths
-        columns = list(map(access.kernels("row_across_lanes").columns_for, (first, second)))
+        columns = [-(-width // kernel.LANES) for width in (first, second)]
         setting = (
             fused_step.space_fields(layout, x.dtype, *columns),
-            (first, first + second, x.itemsize),
+            (first, second),
             x.numel() // (first + second),
         )
-        scratch = kernel.scratch_for(sum(columns))
+        scratch = kernel.scratch_for(sum(columns), x.itemsize)
         compiled = kernel.run.compiled_for(setting, scratch, kernel.INNER, 0, 0, 0, 0, 0)
         self._run = functools.partial(compiled, setting, scratch)
 

@@ -99,8 +99,7 @@ def _fused(
     smooth: float,
     reference: Callable[[Tensor, Tensor], Tensor],
 ) -> Tensor:
-    from torch_semiriem._kernels import lengths, pairs
-
+    lengths, pairs = access.kernels("lengths"), access.kernels("broadcast_pairs")
     sizes = list(zip_longest(x.shape[-2::-1], y.shape[-2::-1], fillvalue=1))
     if any(left != right and 1 not in (left, right) for left, right in sizes):
         # Let torch report the mismatch, in the words that users know.
@@ -118,9 +117,7 @@ class _FusedLength(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, y: Tensor, call: _Call) -> Tensor:
-        from torch_semiriem._kernels import pairs
-
-        return pairs.values(call.task, x, y, call.batch)
+        return access.kernels("broadcast_pairs").values(call.task, x, y, call.batch)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, _Call], output: Tensor) -> None:
@@ -129,11 +126,10 @@ class _FusedLength(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        from torch_semiriem._kernels import pairs
-
         (x, y), wanted = ctx.saved_tensors, ctx.needs_input_grad[:2]
         again = torch.is_grad_enabled()
         if not again and _is_eager_and_plain(x, y, grad):
+            pairs = access.kernels("broadcast_pairs")
             return *pairs.gradients(ctx.call.task, x, y, grad, wanted), None
         with torch.enable_grad():
             # Fresh views keep the two roles apart when x is y, or one was made from the other.

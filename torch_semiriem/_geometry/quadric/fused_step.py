@@ -79,16 +79,19 @@ def _refuse_shared_entries(tensor: Tensor) -> None:
 
 
 def _step_sparse(layout: Layout, rule: StepRule, tensors: list[Any]) -> None:
-    duplicates, (x, grad, *state) = access.kernels("duplicates"), tensors
+    sparse_sums, (x, grad, *state) = access.kernels("sparse_sums"), tensors
     indices, values = sparse_indices(grad).t(), _stored(sparse_values(grad))
     if len(values) == 0:
         return
-    rows, places = duplicates.distinct(_table(indices), len(values), len(x))
+    rows, places = sparse_sums.distinct(
+        _table_of(indices, indices.itemsize, 1), len(values), len(x)
+    )
     matrices = [[x, values, *state]]
     for _ in range(x.dim() - 2):
         matrices = [part for tensors in matrices for part in _slices(tensors, 1)]
     for points, entries, *moments in matrices:
-        sums = duplicates.summed(_table(entries), places, len(rows), _DTYPES[x.dtype])
+        table = _table_of(entries, x.itemsize, x.shape[-1])
+        sums = sparse_sums.summed(table, places, len(rows), _DTYPES[x.dtype])
         _run(layout, rule, [points, torch.from_numpy(sums), *moments], rows)
 
 
@@ -119,12 +122,6 @@ def _run(layout: Layout, rule: StepRule, matrices: list[Any], *rows: np.ndarray)
     )
     numbers = tuple([float(number) if number else 0.0 for number in rule])
     kernel.step(space, numbers, tables, dtype, count, *rows)
-
-
-def _table(matrix: Tensor) -> Any:
-    return access.kernels("simd_memory").Table(
-        *_table_of(matrix, matrix.element_size(), matrix.shape[1])
-    )
 
 
 def _table_of(matrix: Tensor, size: int, width: int) -> tuple[int, int, int, int]:

@@ -3,22 +3,24 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torch_semiriem._kernels.runtime import inline, jit
-from torch_semiriem._kernels.simd_memory import Table, pointer_at
+from torch_semiriem._kernels.simd import LanesType
+from torch_semiriem._kernels.simd_memory import Table, pointer_at, read_lanes, write_lanes
 
 # 2⁶⁴ over the golden ratio: the top bits of its multiples spread regular indices evenly.
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
 _WORD = 64
-# Adjacent numbers are added this many at a time.
+# Adjacent numbers are added this many at a time. LLVM's own vector loop is slow for short rows.
 _RUN = 4
 
+# Those of a `Table`, which numba takes in sooner as a plain tuple.
+Fields = tuple[int, int, int, int]
 
-def distinct(indices: Table, count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+
+def distinct(indices: Fields, count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows among `count` indices, and each index's place among them.
 
     Time and memory are proportional to `count`. While one bit for each row of the table is within
@@ -37,16 +39,16 @@ def distinct(indices: Table, count: int, length: int) -> tuple[np.ndarray, np.nd
     return rows[:found], places
 
 
-def summed(values: Table, places: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:
+def summed(values: Fields, places: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:
     """Add each row of `values`, in their order, to its place among `count` rows."""
-    sums = np.zeros((count, values.width), dtype)
+    sums = np.zeros((count, values[-1]), dtype)
     _add_rows(values, places, sums)
     return sums
 
 
 @jit
 def _number_rows(
-    indices: Table,
+    fields: Fields,
     length: int,
     by_bits: bool,
     work: np.ndarray,
@@ -54,6 +56,7 @@ def _number_rows(
     places: np.ndarray,
 ) -> int:
     """Fill `rows` and `places`, and count the rows; -1 for a bad index, which is in `rows[0]`."""
+    indices = Table(*fields)
     for entry in range(len(places)):
         places[entry] = row = pointer_at(indices.address + entry * indices.row_stride, rows)[0]
         if not 0 <= row < length:
@@ -97,38 +100,29 @@ def _number_by_hash(slots: np.ndarray, rows: np.ndarray, places: np.ndarray) -> 
 
 
 @jit
-def _add_rows(values: Table, places: np.ndarray, sums: np.ndarray) -> None:
-    width, size = values.width, sums.itemsize
+def _add_rows(fields: Fields, places: np.ndarray, sums: np.ndarray) -> None:
+    values = Table(*fields)
+    width, size, run = values.width, sums.itemsize, _runs_of(sums)
     for entry in range(len(places)):
-        source, place = values.address + entry * values.row_stride, places[entry]
+        start = values.address + entry * values.row_stride
+        target = pointer_at(sums.ctypes.data + places[entry] * width * size, sums)
         if values.column_stride == size and width >= _RUN:
-            target = pointer_at(sums.ctypes.data + place * width * size, sums)
-            _add_runs(target, pointer_at(source, sums), width)
+            source, end = pointer_at(start, sums), width - _RUN
+            # The last run overlaps its neighbour, so it is read before that is written.
+            last = read_lanes(target, end, run) + read_lanes(source, end, run)
+            for at in range(0, end, _RUN):
+                write_lanes(target, at, read_lanes(target, at, run) + read_lanes(source, at, run))
+            write_lanes(target, end, last)
         else:
             for column in range(width):
-                sums[place, column] += pointer_at(source + column * values.column_stride, sums)[0]
+                target[column] += pointer_at(start + column * values.column_stride, sums)[0]
 
 
 @intrinsic
-def _add_runs(typing: Any, target: Any, source: Any, width: Any) -> Any:
-    """`target[:width] += source[:width]`. LLVM's own vector loop is slow for rows this short."""
-
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        run = ir.VectorType(context.get_value_type(target.dtype), _RUN).as_pointer()
-
-        def total(column: ir.Value) -> tuple[ir.Value, ir.Value]:
-            places = [builder.bitcast(builder.gep(row, [column]), run) for row in values[:2]]
-            return builder.fadd(*(builder.load(place, align=1) for place in places)), places[0]
-
-        integer = values[2].type
-        last_column = builder.sub(values[2], integer(_RUN))
-        # The last run overlaps its neighbour, so it is read before that is written.
-        last = total(last_column)
-        with cgutils.for_range_slice(builder, integer(0), last_column, integer(_RUN)) as (at, _):
-            builder.store(*total(at), align=1)
-        builder.store(*last, align=1)
-
-    return types.void(target, source, types.int64), lower
+def _runs_of(typing: Any, array: Any) -> Any:
+    """An empty block, which has `read_lanes` take `_RUN` numbers of the array's kind."""
+    kind = types.CPointer(LanesType(array.dtype, _RUN))
+    return kind(array), lambda context, *_: context.get_constant_null(kind)
 
 
 @intrinsic
