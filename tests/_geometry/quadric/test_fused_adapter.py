@@ -153,9 +153,10 @@ def test_applies_to_few_points_with_our_closed_form(space, rows, is_fused, kerne
 
 
 @every_solver
-def test_a_subclass_keeps_its_own_methods_and_makes_the_same_iterates(method):
+def test_a_subclass_keeps_its_own_methods_and_makes_the_same_iterates(method, kernel_uses):
     (cost, start, solution), own = nearest_point(0), Unfused(3, 12)
     fused, unfused = (sr.minimize(cost, start, s, method=method) for s in (PSEUDO_SPHERE, own))
+    assert kernel_uses
     assert own.steps >= unfused.nit
     assert fused.history["fun"][:6] == pytest.approx(unfused.history["fun"][:6], rel=1e-9)
     assert_close([fused.x, unfused.x], [solution, solution], rtol=0, atol=1e-6)
@@ -168,11 +169,12 @@ def test_a_subclass_may_have_a_numpy_radius(method):
     assert_close(sr.minimize(cost, start, own, method=method).x, solution, rtol=0, atol=1e-6)
 
 
-def test_the_kernels_follow_a_change_of_the_radius():
+def test_the_kernels_follow_a_change_of_the_radius(kernel_uses):
     space, target = sr.PseudoSphere(1, 2), torch.tensor([0.0, 3, 4], dtype=F64)
     space.radius = 2.0
     x = parameter(space.origin(dtype=F64), space)
     result = sr.minimize(lambda x: (x - target).square().sum(), x, space)
+    assert kernel_uses
     assert_close(result.x, 2 * target / 5)
     x.grad = target
     sr.SemiRiemAdam([x], fused=True).step()

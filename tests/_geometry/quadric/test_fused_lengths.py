@@ -1,4 +1,5 @@
 import math
+from unittest import mock
 
 import mpmath
 import pytest
@@ -8,7 +9,7 @@ from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_semiriem as sr
-from torch_semiriem._kernels import pairs
+from torch_semiriem._kernels import broadcast_pairs
 
 SPACES = [
     sr.Hyperbolic(4, radius=2.0),
@@ -32,13 +33,13 @@ SPACE = sr.PseudoHyperbolic(2, 3)
 @pytest.fixture
 def launches(monkeypatch):
     """For each run of the kernel, whether it went backward."""
-    seen, launch = [], pairs._launch
+    seen, launch = [], broadcast_pairs._launch
 
     def spy(task, *arguments):
         seen.append(task.backward)
         return launch(task, *arguments)
 
-    monkeypatch.setattr(pairs, "_launch", spy)
+    monkeypatch.setattr(broadcast_pairs, "_launch", spy)
     return seen
 
 
@@ -61,9 +62,14 @@ def with_gradients(function, x, y):
     return value, *torch.autograd.grad(value, (x, y), weights)
 
 
-def assert_agree(function, reference, x, y, tolerance=1e-9):
-    expected = with_gradients(reference, x.double(), y.double())
-    for found, wanted in zip(with_gradients(function, x, y), expected, strict=True):
+def assert_agree(function, reference, x, y, tolerance=1e-9, runs=2):
+    """The kernel must run forward and backward for `function`, and not for `reference`."""
+    with mock.patch.object(broadcast_pairs, "_walk", wraps=broadcast_pairs._walk) as spy:
+        expected = with_gradients(reference, x.double(), y.double())
+        assert not spy.called
+        results = with_gradients(function, x, y)
+    assert spy.call_count == runs
+    for found, wanted in zip(results, expected, strict=True):
         assert found.dtype == x.dtype
         atol = tolerance * wanted.abs().max().item()
         torch.testing.assert_close(found.double(), wanted, rtol=0, atol=atol)
@@ -119,12 +125,16 @@ def test_broadcasts(left, right):
         lambda t: t.repeat_interleave(2, -1)[..., ::2],
         lambda t: t[:1, 1:].expand(6, -1, -1),
         lambda t: t[:, 1:2].expand(-1, 40, -1),
-        lambda t: torch.complex(t, -t).conj().imag[:, 1:],
     ],
 )
 def test_takes_any_strides(view):
     table = points(SPACE, 6, 52)
     assert_agree(fused, in_torch, table[:, :1].flip(0), view(table))
+
+
+def test_a_lazily_negated_view_takes_the_torch_path():
+    x, y = points(SPACE, 2, 3)
+    assert_agree(fused, in_torch, x, torch.complex(y, -y).conj().imag, runs=0)
 
 
 @pytest.mark.parametrize("width", [3, 4, 8, 11])
@@ -142,20 +152,30 @@ def test_all_pairs_broadcast_their_batches():
     assert_agree(SPACE.cdist, reference, points(SPACE, 2, 1, 40), points(SPACE, 3, 5))
 
 
-def test_threads_add_up_shared_gradients(monkeypatch):
-    monkeypatch.setattr(pairs, "_GRAIN", 10)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert_agree(fused, in_torch, points(SPACE, 50, 1), points(SPACE, 70))
-    assert_agree(fused, in_torch, points(SPACE), points(SPACE, 200))
-    assert_agree(fused, in_torch, points(SPACE, 9), points(SPACE, 9))
-    assert_agree(fused, in_torch, points(SPACE, 31), points(SPACE, 31))
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [((300, 1), (70,)), ((), (9001,)), ((9, 1), (1001,)), ((200, 1), (200, 51)), ((9001,),) * 2],
+)
+def test_parts_add_up_shared_gradients_alike_on_any_number_of_threads(left, right, monkeypatch):
+    x, y, walk, calls = points(SPACE, *left), points(SPACE, *right), broadcast_pairs._walk, []
+    assert_agree(fused, in_torch, x, y)
+    expected = with_gradients(fused, x, y)
+    monkeypatch.setattr(broadcast_pairs, "_walk", lambda *a: calls.append(walk(*a)))
+    try:
+        for threads in 2, 3:
+            torch.set_num_threads(threads)
+            torch.testing.assert_close(with_gradients(fused, x, y), expected, rtol=0, atol=0)
+    finally:
+        torch.set_num_threads(1)
+    assert len(calls) >= 8
 
 
-def test_one_sided_gradients_and_an_expanded_upstream():
+def test_one_sided_gradients_and_an_expanded_upstream(launches):
     x, y = points(SPACE, 5, 1), points(SPACE, 5, 40).requires_grad_()
     expected = torch.autograd.grad(in_torch(x, y).sum(), y)
     torch.testing.assert_close(torch.autograd.grad(fused(x, y).sum(), y), expected)
     torch.testing.assert_close(torch.autograd.grad(fused(y, x).sum(), y), expected)
+    assert launches == [False, True] * 2
 
 
 def test_an_upstream_of_zeros_that_has_no_memory():
@@ -207,7 +227,7 @@ def exact_distance(x, y):
 )
 @pytest.mark.parametrize("gap", [1e-2, 1.0, 9.0])
 @pytest.mark.parametrize("sideways", [0.0, 1.0])
-def test_is_accurate_far_from_the_origin(dtype, reach, gap, sideways):
+def test_is_accurate_far_from_the_origin(dtype, reach, gap, sideways, launches):
     space = sr.Hyperbolic(5)
     direction = torch.nn.functional.normalize(torch.randn(8, 6, dtype=torch.float64), dim=-1)
     x = space.projx(direction * math.sinh(reach))
@@ -215,6 +235,7 @@ def test_is_accurate_far_from_the_origin(dtype, reach, gap, sideways):
     x = x.to(dtype).requires_grad_()
     value = space.dist(x, y)
     grads = [torch.autograd.grad(d.sum(), x)[0] for d in (value, space.dist(y, x))]
+    assert launches == [False, False, True, True]
     # How far one rounding moves a stored point.
     resolution = torch.finfo(dtype).eps * math.cosh(reach)
     with mpmath.workdps(80):
@@ -227,16 +248,18 @@ def test_is_accurate_far_from_the_origin(dtype, reach, gap, sideways):
                 assert mpmath.sqrt(mpmath.fdot(miss, miss) + outward**2) < 8 * resolution
 
 
-def test_tiny_and_huge_distances_keep_their_digits():
+def test_tiny_and_huge_distances_keep_their_digits(launches):
     space, lengths = sr.Hyperbolic(1), torch.logspace(-60, 2.4, 200, dtype=torch.float64)
     x = torch.stack([lengths.cosh(), lengths.sinh()], -1)
     torch.testing.assert_close(space.dist(x, x.new_tensor([1, 0])), lengths, rtol=2e-15, atol=0)
+    assert launches
 
 
-def test_second_derivatives():
+def test_second_derivatives(launches):
     x, y = points(SPACE, 2, 1).requires_grad_(), points(SPACE, 3).requires_grad_()
     checks = {"check_forward_ad": True, "check_batched_grad": True}
     assert torch.autograd.gradcheck(fused, (x, y), **checks)
+    assert any(launches)
     assert torch.autograd.gradgradcheck(fused, (x, y), check_fwd_over_rev=True, fast_mode=True)
     assert torch.autograd.gradgradcheck(SPACE.cdist, (x[:, 0], y), fast_mode=True)
 

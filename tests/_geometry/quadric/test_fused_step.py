@@ -2,6 +2,7 @@
 
 import functools
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -39,13 +40,15 @@ def points(space=SPACE, rows=ROWS, dtype=F32):
     return space.random(rows, width, std=width**-0.5, dtype=dtype).as_subclass(torch.Tensor)
 
 
-def trained(space, start, grads, make=RULES["amsgrad"], **options):
-    """Step `start` in place; return it and its state, by name."""
+def trained(space, start, grads, make=RULES["amsgrad"], ran=None, **options):
+    """Step `start` in place; return it and its state, by name. The kernel must run if `fused`."""
     x = start.detach().requires_grad_()
     optimizer = make([{"params": x, "manifold": space}], **{"lr": 0.05, "fused": True, **options})
-    for grad in grads:
-        x.grad = grad
-        optimizer.step()
+    with mock.patch.object(kernel, "step", wraps=kernel.step) as spy:
+        for grad in grads:
+            x.grad = grad
+            optimizer.step()
+    assert spy.called == (options.get("fused", True) if ran is None else ran)
     return {"x": x.detach(), **optimizer.state[x]}
 
 
@@ -216,9 +219,9 @@ def test_an_expanded_gradient_is_read_and_an_expanded_parameter_refused():
 
 
 def test_an_empty_table_and_an_empty_sparse_gradient_are_stepped():
-    assert trained(SPACE, points(rows=0), [torch.zeros(0, 7)])["step"] == 1
+    assert trained(SPACE, points(rows=0), [torch.zeros(0, 7)], ran=False)["step"] == 1
     start, nothing = points(), sparse(torch.zeros(0, dtype=torch.int64), torch.zeros(0, 7), ROWS)
-    assert torch.equal(trained(SPACE, start.clone(), [nothing])["x"], start)
+    assert torch.equal(trained(SPACE, start.clone(), [nothing], ran=False)["x"], start)
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])
@@ -250,7 +253,9 @@ def test_state_of_another_dtype_than_its_parameter_is_still_stepped():
         optimizer.step()
         x.grad, x.data = None, x.data.double()
         x.grad = -grad.double()
-        optimizer.step()
+        with mock.patch.object(kernel, "step", wraps=kernel.step) as spy:
+            optimizer.step()
+        assert spy.called == fused
         return {"x": x.detach().float(), **optimizer.state[x]}
 
     start, grad = points(), torch.randn(ROWS, 7)
@@ -337,10 +342,8 @@ def test_autograd_learns_that_the_state_changed():
 
 
 @pytest.mark.parametrize(("width", "is_fused"), [(2048, True), (2049, False)])
-def test_the_default_fuses_all_but_very_wide_rows(width, is_fused, monkeypatch):
-    space, calls, step = sr.Hyperbolic(width - 1), [], kernel.step
-    monkeypatch.setattr(kernel, "step", lambda *a: calls.append(step(*a)))
+def test_the_default_fuses_all_but_very_wide_rows(width, is_fused):
+    space = sr.Hyperbolic(width - 1)
     start, grads = points(space, 3), torch.randn(1, 3, width) / width
-    result = trained(space, start.clone(), grads, fused=None)
-    assert bool(calls) == is_fused
+    result = trained(space, start.clone(), grads, ran=is_fused, fused=None)
     assert_agree(result, trained(space, start, grads, fused=False))
