@@ -6,13 +6,16 @@ CONSTRAINTS ?= constraints.txt
 INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 LOWEST_VENV ?= .venv-lowest
 
-.PHONY: demo test test-lowest lint docs bench
+.PHONY: demo test test-frameworks test-lowest lint docs bench
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/karate.py
 
 test: $(VENV)/dev.stamp
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile $(ONLY)
+
+test-frameworks: $(VENV)/frameworks.stamp
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet tests/frameworks
 
 test-lowest: $(LOWEST_VENV)/lowest.txt
 	$(MAKE) test VENV=$(LOWEST_VENV) CONSTRAINTS=$<
@@ -36,6 +39,10 @@ $(VENV)/examples.stamp: setup.cfg $(CONSTRAINTS)
 
 $(VENV)/dev.stamp: $(VENV)/examples.stamp
 	$(INSTALL) --editable '.[examples,benchmarks,dev]'
+	touch $@
+
+$(VENV)/frameworks.stamp: $(VENV)/dev.stamp
+	$(INSTALL) --editable '.[frameworks]'
 	touch $@
 
 # Each lower bound of setup.cfg as an exact version. pip chooses the rest to suit them.

@@ -1,15 +1,13 @@
 """The code in the README and the manual runs, each page as one script."""
 
-import pathlib
 import re
 
 import pytest
 from matplotlib import pyplot
 
 from tests.integration.two_processes import LOOPBACK
+from tests.manual import BLOCK, FRAMEWORKS, ROOT, run_page
 
-ROOT = pathlib.Path(__file__).parent.parent
-BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # What torchrun would set for a single process.
 LAUNCH = {
@@ -23,18 +21,14 @@ LAUNCH = {
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    [page for page in PAGES if page != FRAMEWORKS and BLOCK.search(page.read_text("utf-8"))],
     ids=lambda page: page.name,
 )
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, value in LAUNCH.items():
         monkeypatch.setenv(name, value)
-    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
-        # Blank lines in front make a traceback give the line of the page.
-        padding = "\n" * text.count("\n", 0, block.start(1))
-        exec(compile(padding + block[1], str(page), "exec"), namespace)
+    run_page(page)
     pyplot.close("all")
 
 
