@@ -6,6 +6,7 @@ Run it again with more --steps and any number of processes, and it resumes from 
 """
 
 import argparse
+import os
 import pathlib
 
 import torch
@@ -95,3 +96,6 @@ def main(argv=None):
 
 if __name__ == "__main__":
     main()
+    # gloo's threads outlive the group, and abort the process if they free a tensor while Python
+    # shuts down. Everything is saved and flushed, so skip the shutdown.
+    os._exit(0)

@@ -5,18 +5,10 @@ import re
 import pytest
 from matplotlib import pyplot
 
-from tests.integration.two_processes import LOOPBACK
+from tests.integration.two_processes import SINGLE_PROCESS
 from tests.manual import BLOCK, FRAMEWORKS, ROOT, run_page
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# What torchrun would set for a single process.
-LAUNCH = {
-    "RANK": "0",
-    "WORLD_SIZE": "1",
-    "MASTER_ADDR": "127.0.0.1",
-    "MASTER_PORT": "0",
-    **LOOPBACK,
-}
 
 
 @pytest.mark.parametrize(
@@ -26,7 +18,7 @@ LAUNCH = {
 )
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, value in LAUNCH.items():
+    for name, value in SINGLE_PROCESS.items():
         monkeypatch.setenv(name, value)
     run_page(page)
     pyplot.close("all")

@@ -4,23 +4,30 @@ import socket
 import subprocess
 import sys
 
-from tests.integration.two_processes import LOOPBACK
+from tests.integration.two_processes import LOOPBACK, SINGLE_PROCESS
 from tests.scripts import EXAMPLES
 
 
-def torchrun(processes, *arguments):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
-    command += ["--master-addr=127.0.0.1", f"--master-port={port}", EXAMPLES / "sharded.py"]
-    env = {**os.environ, **LOOPBACK, "PYTHONPATH": str(EXAMPLES.parent)}
-    output = subprocess.check_output([*command, *arguments], env=env, text=True, timeout=240)
-    return {int(step): float(loss) for step, loss in re.findall(r"step (\d+): loss (\S+)", output)}
+def losses(launcher, arguments, env):
+    done = subprocess.run(
+        [sys.executable, *launcher, EXAMPLES / "sharded.py", *arguments],
+        env={**os.environ, **env, "PYTHONPATH": str(EXAMPLES.parent)},
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    found = re.findall(r"step (\d+): loss (\S+)", done.stdout)
+    return {int(step): float(loss) for step, loss in found}
 
 
 def test_two_processes_train_and_one_resumes(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
     options = ["--nodes=63", f"--checkpoint={tmp_path}"]
-    first = torchrun(2, *options, "--steps=40")
-    second = torchrun(1, *options, "--steps=42")
+    first = losses(torchrun, [*options, "--steps=40"], LOOPBACK)
+    second = losses([], [*options, "--steps=42"], SINGLE_PROCESS)
     assert list(second) == [41, 42]
     assert max(first[40], second[41]) < first[1] / 2

@@ -10,6 +10,15 @@ import torch
 import torch.distributed as dist
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+# What torchrun would set for a single process.
+SINGLE_PROCESS = {
+    "RANK": "0",
+    "WORLD_SIZE": "1",
+    "MASTER_ADDR": "127.0.0.1",
+    "MASTER_PORT": "0",
+    "TORCHELASTIC_RUN_ID": "test",
+    **LOOPBACK,
+}
 
 
 def launch(module, folder):
@@ -44,3 +53,6 @@ def record(scenarios):
     torch.save(dict(scenarios(folder)), folder / f"{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()
+    # As in examples/sharded.py: gloo's threads can abort Python's shutdown.
+    sys.stdout.flush()
+    os._exit(0)
