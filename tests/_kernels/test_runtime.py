@@ -1,12 +1,16 @@
 """The kernels' disk cache and threads, under the conditions that users' machines bring."""
 
 import importlib.util
+import multiprocessing
 import os
 import pathlib
 import shutil
+import signal
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -88,8 +92,10 @@ def test_a_full_disk_does_no_harm(folder, monkeypatch):
     assert [compiles(folder), compiles(folder)] == [True, True]
 
 
-@pytest.fixture
-def two_threads():
+@pytest.fixture(params=["torch's team", "pool"])
+def two_threads(request, monkeypatch):
+    if request.param == "pool":
+        monkeypatch.setattr(runtime, "_torch_team", lambda: None)
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
@@ -116,6 +122,50 @@ def test_one_torch_thread_keeps_the_work_in_the_caller():
 
 def test_two_torch_threads_share_the_work(two_threads):
     assert len(threads_at_work(2)) == 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the pool does the work")
+def test_the_helpers_are_the_threads_that_torch_started():
+    torch.set_num_threads(4)
+    try:
+        torch.ones(1 << 20).sum()
+        before, seen = set(os.listdir("/proc/self/task")), []
+        # Fewer pieces than threads must not cost torch its team.
+        runtime.run_rows(lambda *_: None, 2, grain=1)
+        barrier = threading.Barrier(4, timeout=30)
+
+        def kernel(start, stop):
+            seen.append(str(threading.get_native_id()))
+            barrier.wait()
+
+        runtime.run_rows(kernel, 4, grain=1)
+    finally:
+        torch.set_num_threads(1)
+    assert len(set(seen) & before) == 4
+    assert not {str(thread.native_id) for thread in threading.enumerate()} >= set(seen)
+
+
+def test_ctrl_c_reaches_the_caller_once_every_call_has_ended(two_threads):
+    caller, started, running = threading.get_ident(), threading.Event(), []
+
+    def kernel(start, stop):
+        if threading.get_ident() == caller:
+            started.wait(30)
+            signal.raise_signal(signal.SIGINT)
+        running.append(start)
+        started.set()
+        time.sleep(0.01)
+        running.remove(start)
+
+    with pytest.raises(KeyboardInterrupt):
+        runtime.run_rows(kernel, 100, grain=10)
+    assert not running
+    assert len(threads_at_work(2)) == 2
+
+
+def test_two_callers_may_share_out_work_at_once(two_threads):
+    with ThreadPoolExecutor(2) as callers:
+        assert [len(seen) for seen in callers.map(threads_at_work, [2, 2])] == [2, 2]
 
 
 def test_an_error_in_another_thread_reaches_the_caller(two_threads):
@@ -155,6 +205,30 @@ def test_a_forked_worker_steps_and_starts_threads_of_its_own(two_threads):
     assert torch.equal(result, expected)
     assert threads == 2
     assert torch.equal(stepped(60_000), expected)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+def test_a_child_forked_while_another_thread_compiles_can_compile(folder):
+    started = threading.Event()
+
+    class Slow(event.Listener):
+        def on_start(self, _):
+            if not started.is_set():
+                started.set()
+                time.sleep(0.3)
+
+        def on_end(self, _):
+            pass
+
+    child = multiprocessing.get_context("fork").Process(target=compiles, args=(folder, "f"))
+    with event.install_listener("numba:compile", Slow()), ThreadPoolExecutor(1) as other:
+        other.submit(compiles, folder)
+        assert started.wait(30)
+        child.start()
+    child.join(30)
+    child.kill()
+    assert child.exitcode == 0
 
 
 def test_a_numba_that_cannot_be_imported_leaves_the_torch_path(monkeypatch):

@@ -2,24 +2,37 @@
 
 import functools
 import importlib
+import os
+import threading
 import warnings
 from types import ModuleType
 
 import torch
 from torch import Tensor
 
+# Any other process that reads this was forked.
+PROCESS = os.getpid()
+# A fork waits for this: its child would inherit the locks of an import or of LLVM, held for good.
+LOADING = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=LOADING.acquire, after_in_parent=LOADING.release, after_in_child=LOADING.release
+    )
+
 
 @functools.cache
 def kernels(name: str) -> ModuleType:
     """numba is imported on first use."""
-    return importlib.import_module(f"torch_semiriem._kernels.{name}")
+    with LOADING:
+        return importlib.import_module(f"torch_semiriem._kernels.{name}")
 
 
 @functools.cache
 def is_enabled() -> bool:
     """Whether numba can run kernels."""
     try:
-        importlib.import_module("numba")
+        with LOADING:
+            importlib.import_module("numba")
     except ImportError as error:
         warnings.warn(f"the fused step is off, so training is slower: {error}", stacklevel=1)
         return False

@@ -1,12 +1,14 @@
 """How kernels are compiled, kept on disk and spread over threads."""
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import os
+import sys
 import types
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +18,15 @@ import torch
 from llvmlite import binding
 from numba.extending import register_jitable
 
+from torch_semiriem._kernels import access
+
 # Several pieces a thread let the others take over from one that is kept waiting for a core.
 _PIECES_PER_THREAD = 4
 # The pool starts a thread only when it has no idle one, so this bound costs nothing.
 _MOST_THREADS = 1024
+_Task = ctypes.CFUNCTYPE(None)
+
+Work = Callable[[], None]
 
 
 def is_enabled() -> bool:
@@ -41,11 +48,12 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
 
     def compiled_for(*arguments: Any) -> Callable[..., Any]:
         dtypes = tuple([value.dtype for value in arguments if type(value) is np.ndarray])
-        compiled = by_dtypes.get(dtypes)
-        if compiled is None:
-            signature = tuple(map(numba.typeof, arguments))
-            compiled = by_dtypes.setdefault(dtypes, _compiled(function, signature, options))
-        return compiled
+        if dtypes not in by_dtypes:
+            with access.LOADING:
+                if dtypes not in by_dtypes:
+                    signature = tuple(map(numba.typeof, arguments))
+                    by_dtypes[dtypes] = _compiled(function, signature, options)
+        return by_dtypes[dtypes]
 
     @functools.wraps(function)
     def kernel(*arguments: Any) -> Any:
@@ -66,7 +74,8 @@ def run_rows(kernel: Callable[..., object], rows: int, *arguments: Any, grain: i
     """Cover `range(rows)` with calls of `kernel(start, stop, *arguments)` on torch's thread count.
 
     numba's own thread pools are slow to compile for, and either unsafe after a fork or unsafe
-    when two Python threads use them. No call is still running when this returns or raises.
+    when two Python threads use them. No call is still running when this returns or raises, and an
+    error or Ctrl-C in any of them is raised here.
 
     Args:
         kernel: Made by `jit`. Calls on different ranges must not write to the same place.
@@ -79,24 +88,68 @@ def run_rows(kernel: Callable[..., object], rows: int, *arguments: Any, grain: i
         kernel(0, rows, *arguments)
         return
     count = min(rows // max(grain, 1), threads * _PIECES_PER_THREAD)
+    count -= count % threads if count > threads else 0
     # The GIL hands each item of a list's iterator to just one thread.
     pieces = iter([(rows * i // count, rows * (i + 1) // count) for i in range(count)])
 
-    def work() -> None:
-        for start, stop in pieces:
-            kernel(start, stop, *arguments)
+    errors: list[BaseException] = []
 
-    helpers: list[Future[None]] = []
+    def work() -> None:
+        try:
+            for start, stop in pieces:
+                kernel(start, stop, *arguments)
+        except BaseException as error:
+            errors.append(error)
+
+    # A forked child has lost OpenMP's threads, and would wait for them for ever.
+    team = _torch_team() if os.getpid() == access.PROCESS else None
+    (team or _share_with_pool)(work, min(threads, count) - 1)
+    if errors:
+        raise errors[0]
+
+
+@functools.cache
+def _torch_team() -> Callable[[Work, int], None] | None:
+    """A way to share work with torch's OpenMP threads, where their library has GCC's interface.
+
+    After each of torch's operations they spin for a while, and keep any other thread off the cores.
+    """
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+        return None
+    try:
+        # Names are looked up in what torch links to. Calls through `PyDLL` keep the GIL.
+        path = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
+        keeping, yielding = ctypes.PyDLL(path), ctypes.CDLL(path)
+        begin, submit = keeping.GOMP_parallel_start, keeping.GOMP_task
+        end, nothing = yielding.GOMP_parallel_end, keeping.omp_get_thread_num
+    except (OSError, AttributeError):
+        return None
+    size, alignment = ctypes.c_long(0), ctypes.c_long(1)
+
+    def share(work: Work, helpers: int) -> None:
+        # A smaller team would end torch's other threads. So all come, and a few find a task.
+        task = _Task(work)
+        try:
+            begin(nothing, None, 0)
+            for _ in range(helpers):
+                submit(task, None, None, size, alignment, True, 0, None, 0, None)
+            work()
+        finally:
+            end()
+
+    return share
+
+
+def _share_with_pool(work: Work, helpers: int) -> None:
+    futures = []
     try:
         # While the interpreter shuts down, or if no thread can start, this one does it all.
         with contextlib.suppress(RuntimeError):
-            for _ in range(min(threads, count) - 1):
-                helpers.append(_pool(os.getpid()).submit(work))
+            for _ in range(helpers):
+                futures.append(_pool(os.getpid()).submit(work))
         work()
     finally:
-        errors = [helper.exception() for helper in helpers if not helper.cancel()]
-    for error in filter(None, errors):
-        raise error
+        wait([future for future in futures if not future.cancel()])
 
 
 @functools.cache
@@ -118,7 +171,9 @@ def _compiled(function: Callable[..., Any], signature: Any, options: dict[str, A
                 cached.recompile()
                 cached.compile(signature)
         return cached
-    return numba.njit(**options)(named)
+    uncached = numba.njit(**options)(named)
+    uncached.compile(signature)
+    return uncached
 
 
 def _named_after_inputs(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:

@@ -30,7 +30,7 @@ from torch_semiriem._kernels.simd_memory import (
 from torch_semiriem._kernels.step_rule import StepRule
 
 # This many entries repay waking another thread.
-_GRAIN = 1 << 17
+_GRAIN = 1 << 15
 _EVERY_ROW = np.empty(0, np.int64)
 
 
