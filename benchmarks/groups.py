@@ -11,7 +11,7 @@ from benchmarks.harness import print_table, seconds_per_call
 
 SHAPES = {"1,000 × 8 × 8": (1000, 8, 8), "256 × 256": (256, 256)}
 # Our steps are exact to rounding, so longer ones take more terms. The peers' cost is nearly fixed.
-RATES = (1e-3, 1e-2, 1e-1, 1.0)
+RATES = (1e-3, 1e-1, 1.0)
 
 
 def groups(n):
@@ -48,10 +48,10 @@ def on_manifold(manifold, optimizer_class, shape, rate):
     return training_step(lambda: x, optimizer_class([x], lr=rate), shape)
 
 
-def parametrized(constrain, trivialization, shape, rate):
+def parametrized(constrain, shape, rate):
     module = torch.nn.Module()
     module.weight = torch.nn.Parameter(torch.empty(shape))
-    constrain(module, "weight", triv=trivialization)
+    constrain(module, "weight", triv="cayley")
     optimizer = torch.optim.Adam(module.parameters(), lr=rate, fused=True)
     return training_step(lambda: module.weight, optimizer, shape)
 
@@ -64,23 +64,23 @@ def peers(shape, rate):
         for name, canonical in (("canonical", True), ("Euclidean", False))
     }
     for name, constrain in (("SO(n)", geotorch.orthogonal), ("SL(n)", geotorch.sln)):
-        for trivialization in ("expm", "cayley"):
-            step = parametrized(constrain, trivialization, shape, rate)
-            contenders[f"geotorch {name}, {trivialization}"] = step
+        # geotorch's default, the exponential, is several times slower than its Cayley map.
+        contenders[f"geotorch {name}, Cayley"] = parametrized(constrain, shape, rate)
     return contenders
 
 
 def speeds(shape, rate):
-    """For each contender its time, and for ours the speed beside the fastest of all peers."""
+    """For each contender its time, and for ours the speed beside the fastest peer of its kind."""
     ours = {
         name: on_manifold(group, sr.SemiRiemAdam, shape, rate)
         for name, group in groups(shape[-1]).items()
     }
     others = peers(shape, rate)
-    times = seconds_per_call(ours | others, rounds=21)
+    times = seconds_per_call(ours | others, rounds=9)
     cells = {name: f"{seconds * 1e3:.2f}" for name, seconds in times.items()}
-    peer = min(times[name] for name in others)
     for name in ours:
+        is_linear = name in ("SL(n)", "GL(n)")
+        peer = min(times[other] for other in others if ("SL(n)" in other) == is_linear)
         cells[name] += f" ({peer / times[name]:.2f}×)"
     return cells
 
@@ -90,49 +90,56 @@ def speed_rows(shape):
     return [[name, *(column[name] for column in columns)] for name in columns[0]]
 
 
-def constraint_error(group, x):
+def with_form(space, matrix, timelike):
+    """`J matrix`, where J has so many timelike axes, or `Ω matrix` on a symplectic space."""
+    if isinstance(space, sr.Symplectic | sr.SymplecticStiefel):
+        upper, lower = matrix.chunk(2, -2)
+        return torch.cat([lower, -upper], -2)
+    return torch.where(torch.arange(matrix.shape[-2])[:, None] < timelike, -matrix, matrix)
+
+
+def constraint_error(space, x):
     """The worst miss of the defining equation over the mean squared column, in float64."""
     x = x.detach().double()
     size = x.square().sum((-2, -1)) / x.shape[-1]
-    if isinstance(group, sr.SpecialLinear):
+    if isinstance(space, sr.SpecialLinear):
         return float(((x.det() - 1).abs() / size).max())
-    form = torch.eye(x.shape[-1], dtype=x.dtype)
-    if isinstance(group, sr.IndefiniteOrthogonal):
-        form[: group.p] *= -1
-    if isinstance(group, sr.Symplectic):
-        form = torch.cat([form[group.n :], -form[: group.n]])
-    return float(((x.mT @ form @ x - form).abs().amax((-2, -1)) / size).max())
+    p = getattr(space, "p", 0)
+    wanted = with_form(space, torch.eye(x.shape[-1]), getattr(space, "a", p))
+    return float(((x.mT @ with_form(space, x, p) - wanted).abs().amax((-2, -1)) / size).max())
+
+
+def long_run(space, anchor, steps):
+    """Noisy Adam steps around an anchor, at a rate that falls from 0.1 to 1e-4."""
+    x = sr.ManifoldParameter(anchor.clone(), manifold=space)
+    optimizer, worst, held = sr.SemiRiemAdam([x]), 0.0, 0
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = 0.1 * 1e-3 ** (step / steps)
+        before = x.detach().clone()
+        x.grad = before - anchor + torch.randn_like(before) * (8 / x.shape[-2]) ** 0.5
+        optimizer.step()
+        held += int((x == before).all((-2, -1)).sum())
+        if step % 10 == 0:
+            worst = max(worst, constraint_error(space, x))
+    last = constraint_error(space, x)
+    return f"{last:.1e}", f"{max(worst, last):.1e}", held
 
 
 def drift_rows(steps):
-    """Noisy steps around an anchor, at a rate that falls from 0.1 to 1e-4."""
     for name, group in groups(8).items():
-        if isinstance(group, sr.GeneralLinear):
-            continue
-        anchor = group.random(16, 8, 8).as_subclass(torch.Tensor)
-        x = sr.ManifoldParameter(anchor.clone(), manifold=group)
-        optimizer, worst, held = sr.SemiRiemAdam([x]), 0.0, 0
-        for step in range(steps):
-            optimizer.param_groups[0]["lr"] = 0.1 * 1e-3 ** (step / steps)
-            before = x.detach().clone()
-            x.grad = before - anchor + torch.randn_like(before)
-            optimizer.step()
-            held += int((x == before).all((-2, -1)).sum())
-            if step % 10 == 0:
-                worst = max(worst, constraint_error(group, x))
-        last = constraint_error(group, x)
-        yield name, f"{last:.1e}", f"{max(worst, last):.1e}", held
+        if not isinstance(group, sr.GeneralLinear):
+            yield name, *long_run(group, group.random(16, 8, 8).as_subclass(torch.Tensor), steps)
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=10_000, help="the length of the long run")
     options = parser.parse_args(argv)
-    torch.set_num_threads(1)
     torch.manual_seed(0)
     for title, shape in SHAPES.items():
         print_table(
-            f"Adam on {title}, float32, one thread: ms a step, and speed beside the fastest peer",
+            f"Adam on {title}, float32, {torch.get_num_threads()} threads: ms a step, and speed "
+            "beside the fastest peer of its kind",
             ["space", *(f"lr {rate:g}" for rate in RATES)],
             speed_rows(shape),
         )

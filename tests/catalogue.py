@@ -57,6 +57,8 @@ MANIFOLDS = [
     sr.IndefiniteOrthogonal(2, 2, metric=(2, 2)),
     sr.Symplectic(2),
     sr.Symplectic(2, metric=(1, 3)),
+    sr.IndefiniteStiefel(2, 3, 1, 2),
+    sr.SymplecticStiefel(2, 1),
     sr.SymmetricPositiveDefinite(2),
     sr.SymmetricPositiveDefinite(3, metric=(1, 2)),
 ]

@@ -16,6 +16,7 @@ from torch_semiriem._geometry.base import SemiRiemannianManifold
 from torch_semiriem.checks.derivatives import check_gradient, check_hessian
 from torch_semiriem.checks.manifold import check_manifold
 from torch_semiriem.manifolds.form_groups import IndefiniteOrthogonal, Orthogonal, Symplectic
+from torch_semiriem.manifolds.frames import IndefiniteStiefel, SymplecticStiefel
 from torch_semiriem.manifolds.hessian_metric import HessianMetric
 from torch_semiriem.manifolds.hyperplane import Hyperplane
 from torch_semiriem.manifolds.hypersurface import Hypersurface
@@ -48,6 +49,7 @@ __all__ = [
     "Hyperplane",
     "Hypersurface",
     "IndefiniteOrthogonal",
+    "IndefiniteStiefel",
     "ManifoldParameter",
     "MetricField",
     "MinimizeResult",
@@ -69,6 +71,7 @@ __all__ = [
     "Status",
     "SymmetricPositiveDefinite",
     "Symplectic",
+    "SymplecticStiefel",
     "check_gradient",
     "check_hessian",
     "check_manifold",

@@ -6,7 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_semiriem._numerics.torch_modes import is_differentiated, known_maximum
+from torch_semiriem._numerics.torch_modes import (
+    is_differentiated,
+    known_maximum,
+    surely_none,
+    visibly_any,
+)
+
+# BLAS adds up a narrow product term by term, which over 100,000 rows costs 200 roundings.
+_ROWS_PER_SUM = 256
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -18,6 +26,15 @@ def frobenius(matrix: Tensor) -> Tensor:
     return torch.linalg.vector_norm(matrix.detach(), dim=(-2, -1), keepdim=True)
 
 
+def column_products(left: Tensor, right: Tensor) -> Tensor:
+    """`leftᵀ right`, to a few roundings however long the columns are."""
+    count, rest = divmod(left.shape[-2], _ROWS_PER_SUM)
+    if count < 2:
+        return left.mT @ right
+    first, second = (m[..., rest:, :].unflatten(-2, (count, _ROWS_PER_SUM)) for m in (left, right))
+    return (first.mT @ second).sum(-3) + left[..., :rest, :].mT @ right[..., :rest, :]
+
+
 def inverse(matrix: Tensor) -> Tensor:
     """The inverse, which is not finite for a singular matrix. It never raises."""
     return torch.linalg.inv_ex(matrix).inverse
@@ -27,8 +44,35 @@ def divide(divisor: Tensor, matrix: Tensor) -> Tensor:
     """`divisor⁻¹ matrix`, which is not finite for a singular divisor. It never raises."""
     if divisor.shape != matrix.shape:
         return inverse(divisor) @ matrix
+    return solve(divisor, matrix)
+
+
+def solve(divisor: Tensor, matrix: Tensor) -> Tensor:
+    """`divide` for square matrices without an inverse, which keeps the residual small."""
+    divisor, matrix = torch.broadcast_tensors(divisor, matrix)
     # LAPACK works on columns, so the transposed system is the one that needs no rearranging.
     return torch.linalg.solve_ex(divisor.mT, matrix.mT, left=False).result.mT
+
+
+def symmetric_function(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """A symmetric matrix with `function` applied to its eigenvalues. It never raises."""
+    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
+    result = vectors * function(values)[..., None, :] @ vectors.mT
+    return torch.where(matrix.isfinite().all((-2, -1), keepdim=True), result, torch.nan)
+
+
+def replace_where(chosen: Tensor, matrices: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """`matrices`, with `function` applied to the chosen ones: to those alone, if they are known."""
+    if surely_none(chosen):
+        return matrices
+    if visibly_any(chosen):
+        results = matrices.clone()
+        results[chosen] = function(matrices[chosen])
+        return results
+    # The others may have no finite derivative, which must not reach the input.
+    chosen = chosen[..., None, None]
+    replaced = function(torch.where(chosen, matrices, matrices.detach()).nan_to_num())
+    return torch.where(chosen, replaced, matrices)
 
 
 def exponential(generator: Tensor) -> Callable[[Tensor], Tensor]:

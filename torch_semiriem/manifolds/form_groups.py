@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
+from torch_semiriem._geometry.matrix import forms
 from torch_semiriem._geometry.matrix.group import MatrixGroup, Metric
 from torch_semiriem._numerics.elementary import membership_tolerance
-from torch_semiriem._numerics.matrices import frobenius
+from torch_semiriem._numerics.matrices import frobenius, symmetric_function
 from torch_semiriem._numerics.torch_modes import without_autocast
 
 
@@ -78,8 +79,7 @@ class FormGroup(MatrixGroup):
         commuting = (x + self._adjoint(x).mT) / 2
         compact = self._compact_factor(commuting)
         sinh = compact.mT @ (x - commuting)
-        values, vectors = torch.linalg.eigh(((sinh + sinh.mT) / 2).nan_to_num())
-        return compact @ (vectors * values.asinh().exp()[..., None, :]) @ vectors.mT
+        return compact @ symmetric_function((sinh + sinh.mT) / 2, lambda s: s.asinh().exp())
 
     def _embedded_end(self, x: Tensor, velocity: Tensor) -> Tensor:
         # The condition reads G U' = -proj(J U²). Here the right side is always degenerate and the
@@ -126,7 +126,7 @@ class Orthogonal(FormGroup):
         return matrix
 
     def _compact_factor(self, matrix: Tensor) -> Tensor:
-        return _polar_factor(matrix)
+        return forms.polar_factor(matrix)
 
     def _trace_signature(self) -> tuple[int, int, int]:
         return 0, math.comb(self.n, 2), 0
@@ -153,14 +153,10 @@ class IndefiniteOrthogonal(FormGroup):
         return f"{self.p}, {self.q}, metric={self.metric!r}"
 
     def _form(self, matrix: Tensor) -> Tensor:
-        timelike, spacelike = matrix.tensor_split([self.p], -2)
-        return torch.cat([-timelike, spacelike], -2)
+        return forms.apply_signs(matrix, self.p)
 
     def _compact_factor(self, matrix: Tensor) -> Tensor:
-        compact = torch.zeros_like(matrix)
-        for block in (slice(0, self.p), slice(self.p, None)):
-            compact[..., block, block] = _polar_factor(matrix[..., block, block])
-        return compact
+        return forms.block_polar_factor(matrix, self.p, self.p)
 
     def _trace_signature(self) -> tuple[int, int, int]:
         return 0, math.comb(self.p, 2) + math.comb(self.q, 2), self.p * self.q
@@ -184,22 +180,13 @@ class Symplectic(FormGroup):
         return f"{self.n}, metric={self.metric!r}"
 
     def _form(self, matrix: Tensor) -> Tensor:
-        upper, lower = matrix.chunk(2, -2)
-        return torch.cat([lower, -upper], -2)
+        return forms.apply_omega(matrix)
 
     def _compact_factor(self, matrix: Tensor) -> Tensor:
-        # Commuting with Ω is being complex linear, and the orthogonal elements form U(n).
-        unitary = _polar_factor(torch.complex(*matrix[..., : self.n, :].chunk(2, -1)))
-        real, imaginary = unitary.real, unitary.imag
-        return torch.cat([torch.cat([real, imaginary], -1), torch.cat([-imaginary, real], -1)], -2)
+        return forms.unitary_polar_factor(matrix)
 
     def _trace_signature(self) -> tuple[int, int, int]:
         return 0, self.n**2, self.n * (self.n + 1)
 
     def _axes_signature(self, p: int, q: int) -> tuple[int, int, int]:
         return p * q, math.comb(p + 1, 2), math.comb(q + 1, 2)
-
-
-def _polar_factor(matrix: Tensor) -> Tensor:
-    left, _, right = torch.linalg.svd(matrix.nan_to_num())
-    return left @ right

@@ -7,7 +7,13 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.matrix.space import MatrixSpace, metric_signature
-from torch_semiriem._numerics.matrices import exponential, frobenius, identity_like
+from torch_semiriem._numerics.matrices import (
+    exponential,
+    frobenius,
+    identity_like,
+    replace_where,
+    symmetric_function,
+)
 from torch_semiriem._numerics.torch_modes import surely_none, without_autocast
 
 # Cholesky's factorisation errs by about n roundings of the diagonal, so a matrix that it accepts
@@ -95,20 +101,19 @@ class SymmetricPositiveDefinite(MatrixSpace):
         """
         self._require_finite(x=x)
         points = self._project(x)
-        if x.is_meta:
-            return points
         outside = ~_is_inside(points, _MEMBER_MARGIN)
-        if outside.any():
-            info = torch.finfo(x.dtype)
-            values, vectors = torch.linalg.eigh(points[outside])
-            share = max(info.eps**0.5, 2 * _STEP_MARGIN * self.n * info.eps)
+        points = replace_where(outside, points, self._mirrored)
+        return self._reached(points, x, f"it overflows {x.dtype}")
+
+    def _mirrored(self, symmetric: Tensor) -> Tensor:
+        info = torch.finfo(symmetric.dtype)
+        share = max(info.eps**0.5, 2 * _STEP_MARGIN * self.n * info.eps)
+
+        def positive(values: Tensor) -> Tensor:
             largest = values.abs().amax(-1, keepdim=True)
-            floor = share * torch.where(largest < info.tiny**0.5, 1, largest)
-            mended = vectors * values.abs().maximum(floor)[..., None, :] @ vectors.mT
-            points[outside] = self._project(mended)
-        if not points.isfinite().all():
-            raise ValueError(f"projx cannot reach {self} from x: it overflows {x.dtype}")
-        return points
+            return values.abs().maximum(share * torch.where(largest < info.tiny**0.5, 1, largest))
+
+        return self._project(symmetric_function(symmetric, positive))
 
     def _project(self, matrix: Tensor) -> Tensor:
         half = matrix / 2
@@ -124,8 +129,8 @@ class SymmetricPositiveDefinite(MatrixSpace):
     def _push_forward(self, x: Tensor, model: Tensor) -> Tensor:
         return torch.broadcast_tensors(model, x)[0].contiguous()
 
-    def _exponentiate(self, model: Tensor) -> Tensor:
-        points = self._project(exponential(model)(identity_like(model)))
+    def _away_from_origin(self, ambient: Tensor) -> Tensor:
+        points = self._project(exponential(self._project(ambient))(identity_like(ambient)))
         return _or_nan(points, _is_inside(points, _STEP_MARGIN))
 
     def _axes_signature(self, p: int, q: int) -> tuple[int, int, int]:

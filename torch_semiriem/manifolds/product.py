@@ -134,12 +134,6 @@ class Product(SpaceForm):
         interval = _total(space.interval(*own) for space, own in self._split(x, y))
         return from_interval(measure, interval, smooth, has_space=self.signature(x)[2] > 0)
 
-    def _measure_all_pairs(
-        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
-    ) -> Tensor:
-        interval = _total(s.cdist(a, b, "interval") for s, (a, b) in self._split(x, y))
-        return from_interval(measure, interval, smooth, has_space=self.signature(x)[2] > 0)
-
     def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
         time, apart = self._time_and_space(x, y)
         return time - cusp_root(apart)

@@ -43,10 +43,3 @@ class ProjectiveHyperbolic(PseudoHyperbolic):
         direct = super()._measure("interval", x, y, 0.0)
         interval = direct.maximum(super()._measure("interval", x, -y, 0.0))
         return from_interval(measure, interval, smooth, has_space=self.q > 0)
-
-    def _measure_all_pairs(
-        self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
-    ) -> Tensor:
-        direct = super()._measure_all_pairs("interval", x, y, 0.0)
-        interval = direct.maximum(super()._measure_all_pairs("interval", x, -y, 0.0))
-        return from_interval(measure, interval, smooth, has_space=self.q > 0)

@@ -1,4 +1,4 @@
-"""What all matrix groups share: geodesics, transport, Hessians and the removal of drift."""
+"""What all matrix groups share: geodesics, transport and Hessians."""
 
 import abc
 
@@ -6,35 +6,17 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.fast_paths import StepFrame
+from torch_semiriem._geometry.matrix.base import ConstrainedMatrices
 from torch_semiriem._geometry.matrix.space import MatrixSpace, metric_signature
 from torch_semiriem._kernels.step_rule import Scalar
-from torch_semiriem._numerics.elementary import membership_tolerance
 from torch_semiriem._numerics.matrices import exponential, identity_like
 from torch_semiriem._numerics.matrix_logarithm import logarithm
-from torch_semiriem._numerics.torch_modes import is_differentiated, surely_at_most, without_autocast
+from torch_semiriem._numerics.torch_modes import without_autocast
 
 Metric = str | tuple[int, int]
 
-# An error of so many roundings is drift. A smaller one is mostly the noise of measuring it, and
-# repairing that would shake the point by the noise times its condition number.
-_DRIFT_ROUNDINGS = 16
-# Repairs converge quadratically, and a step that is resolved at all keeps half its digits.
-_REPAIRS = 2
-# Measuring a condition number at its limit is itself this uncertain.
-_CONDITION_SLACK = 1.05
 
-
-def condition_limit(dtype: torch.dtype) -> float:
-    """The condition number at which rounding `AX` leaves only eight bits of `X`."""
-    return 2**-8 / torch.finfo(dtype).eps
-
-
-def drift_limit(dtype: torch.dtype) -> float:
-    """The relative constraint error above which a point is repaired."""
-    return _DRIFT_ROUNDINGS * torch.finfo(dtype).eps
-
-
-class MatrixGroup(MatrixSpace):
+class MatrixGroup(MatrixSpace, ConstrainedMatrices):
     """A group of matrices that is closed under transposition.
 
     Steps, transport and Hessians use the connection of the trace metric under either metric.
@@ -92,26 +74,6 @@ class MatrixGroup(MatrixSpace):
         return self._carry(x, self._logarithm(x, y), self._generator(x, v))
 
     @without_autocast
-    def projx(self, x: Tensor) -> Tensor:
-        """A group element near `x`. A drifted element keeps its component; an exact one stays.
-
-        Raises:
-            ValueError: If `x` is not finite, or the result too ill-conditioned for the dtype.
-        """
-        self._require_finite(x=x)
-        points = x.clone()
-        if x.is_meta:
-            return points
-        error, condition = self._inspect(x.detach())
-        in_range = condition <= _CONDITION_SLACK * condition_limit(x.dtype)
-        stray = ~((error <= drift_limit(x.dtype)) & in_range)
-        if stray.any():
-            points[stray] = self._settle(self._nearby_element(x[stray]))
-        if not points.isfinite().all():
-            raise ValueError(f"projx cannot reach {self} from x: {self._out_of_range(x.dtype)}")
-        return points
-
-    @without_autocast
     def embedded_geodesic(self, x: Tensor, u: Tensor, t: float = 1.0) -> Tensor:
         """The point at time `t` of a curve `A' = AU` for which `U² + U'` is semi-normal.
 
@@ -138,18 +100,6 @@ class MatrixGroup(MatrixSpace):
         """`x⁻¹ matrix` for a group element `x`."""
 
     @abc.abstractmethod
-    def _inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each matrix's constraint error relative to its size, and its condition number."""
-
-    @abc.abstractmethod
-    def _repair(self, x: Tensor) -> Tensor:
-        """Remove a small constraint error, smoothly."""
-
-    @abc.abstractmethod
-    def _nearby_element(self, x: Tensor) -> Tensor:
-        """A group element near each of any finite matrices."""
-
-    @abc.abstractmethod
     def _embedded_end(self, x: Tensor, velocity: Tensor) -> Tensor:
         """The embedded geodesic with `U(0) = velocity` at time 1; NaN if it ends sooner."""
 
@@ -170,8 +120,8 @@ class MatrixGroup(MatrixSpace):
     def _push_forward(self, x: Tensor, model: Tensor) -> Tensor:
         return x @ model
 
-    def _exponentiate(self, model: Tensor) -> Tensor:
-        return self._step(identity_like(model), model)
+    def _away_from_origin(self, ambient: Tensor) -> Tensor:
+        return self._step(identity_like(ambient), self._project(ambient))
 
     def _step(self, x: Tensor, generator: Tensor) -> Tensor:
         return self._settle(exponential(generator)(x))
@@ -182,24 +132,6 @@ class MatrixGroup(MatrixSpace):
     def _carry(self, x: Tensor, generator: Tensor, carried: Tensor) -> Tensor:
         half_step = exponential(generator / 2)
         return half_step(half_step(x) @ carried)
-
-    def _settle(self, y: Tensor) -> Tensor:
-        """`y` without its drift; NaN where it is beyond repair or out of the dtype's range."""
-        # Derivatives must not depend on whether a point happens to need a repair.
-        for _ in range(_REPAIRS if is_differentiated(y) else 0):
-            y = self._repair(y)
-        error, condition = self._inspect(y.detach())
-        for _ in range(_REPAIRS):
-            if surely_at_most(error, drift_limit(y.dtype)):
-                if surely_at_most(condition, condition_limit(y.dtype)):
-                    return y
-                break
-            # Those halfway there are repaired too, or a large batch would need this at every step.
-            sound = error <= drift_limit(y.dtype) / 2
-            y = torch.where(sound[..., None, None], y, self._repair(y))
-            error, condition = self._inspect(y.detach())
-        kept = (error <= membership_tolerance(y.dtype)) & (condition <= condition_limit(y.dtype))
-        return torch.where(kept[..., None, None], y, torch.nan)
 
     def _logarithm(self, x: Tensor, y: Tensor) -> Tensor:
         """`X` in the Lie algebra with `x exp(X) = y`."""
@@ -218,22 +150,10 @@ class MatrixGroup(MatrixSpace):
         return generator
 
     @without_autocast
-    def _point_error(self, x: Tensor) -> Tensor:
-        error, condition = self._inspect(x)
-        in_range = condition <= _CONDITION_SLACK * condition_limit(x.dtype)
-        return torch.where(in_range, error, torch.inf)
-
-    @without_autocast
     def _tangent_error(self, x: Tensor, u: Tensor) -> Tensor:
         (model,) = self._pull_back(x, u)
         size = self._largest_entry(model).clamp_min(torch.finfo(u.dtype).tiny)
         return self._largest_entry(model - self._project(model)) / size / self._inspect(x)[1]
-
-    def _out_of_range(self, dtype: torch.dtype) -> str:
-        return (
-            f"the matrix is singular, or too large or ill-conditioned for {dtype}, which resolves "
-            f"condition numbers up to {condition_limit(dtype):.1e}"
-        )
 
 
 class AlgebraFrame(StepFrame):

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem._geometry.base import SemiRiemannianManifold
-from torch_semiriem._geometry.validation import Verdict
+from torch_semiriem._geometry.matrix.base import MatrixManifold
 from torch_semiriem._numerics.elementary import axis_signs
 from torch_semiriem._numerics.torch_modes import without_autocast
 
@@ -25,7 +24,7 @@ def metric_signature(metric: object, size: int, default: str) -> tuple[int, int]
     return int(metric[0]), int(metric[1])
 
 
-class MatrixSpace(SemiRiemannianManifold):
+class MatrixSpace(MatrixManifold):
     """Square matrices whose tangent spaces are all copies of one subspace, the model.
 
     On a group the model is the Lie algebra, and `X` in it stands for `AX` at `A`. There the scalar
@@ -95,14 +94,6 @@ class MatrixSpace(SemiRiemannianManifold):
     def _axes_signature(self, p: int, q: int) -> tuple[int, int, int]:
         """The signature of `tr(XᵀJY)` on the model."""
 
-    @abc.abstractmethod
-    def _exponentiate(self, model: Tensor) -> Tensor:
-        """The matrix exponential as a point; NaN where the dtype cannot resolve it."""
-
-    @abc.abstractmethod
-    def _out_of_range(self, dtype: torch.dtype) -> str:
-        """What is wrong with a finite matrix whose `_point_error` is infinite."""
-
     def _trace_signature(self) -> tuple[int, int, int]:
         """The signature of `tr(XY)`: skew matrices are timelike and symmetric ones spacelike."""
         return self._axes_signature(0, self._size)
@@ -126,7 +117,7 @@ class MatrixSpace(SemiRiemannianManifold):
     def _spectrum(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """G's eigenvalues in rising order, then `_OUTSIDE` for the complement; and the vectors."""
         count, shape = self._size**2, self.point_shape
-        units = torch.eye(count, dtype=like.dtype, device=like.device).reshape(count, *shape)
+        units = self._units(like)
         inside = self._project(units)
         operator = self._project(self._ambient_gram(inside)) + _OUTSIDE * (units - inside)
         values, vectors = torch.linalg.eigh(operator.reshape(count, count))
@@ -134,8 +125,8 @@ class MatrixSpace(SemiRiemannianManifold):
 
     def _canonical_frame(self, x: Tensor) -> tuple[Tensor, Tensor]:
         null, negative, positive = self.signature(x)
+        values, vectors = (part[: null + negative + positive] for part in self._spectrum(x))
         signs = x.new_tensor([-1] * negative + [0] * null + [1] * positive)
-        values, vectors = (part[: len(signs)] for part in self._spectrum(x))
         models = vectors * torch.where(signs == 0, 1, values.abs()).rsqrt()[:, None, None]
         basis = self._push_forward(x.unsqueeze(-3), models)
         return basis, signs.expand(basis.shape[:-2]).contiguous()
@@ -147,27 +138,3 @@ class MatrixSpace(SemiRiemannianManifold):
 
     def _origin(self, like: Tensor) -> Tensor:
         return torch.eye(self._size, dtype=like.dtype, device=like.device)
-
-    @without_autocast
-    def _scatter(self, noise: Tensor) -> Tensor:
-        # Dividing by √n gives the logarithm eigenvalues of about `std`, whatever the size.
-        points = self._exponentiate(self._project(noise) / self._size**0.5)
-        if not (points.is_meta or points.isfinite().all()):
-            raise ValueError(
-                f"std is too large: {noise.dtype} cannot resolve such points of {self}"
-            )
-        return points
-
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 0.0, rtol: float = 0.0
-    ) -> Verdict:
-        fits, reason = super()._check_point_on_manifold(x, atol=atol, rtol=rtol)
-        if not fits and x.isfinite().all() and self._point_error(x.detach()).isinf().any():
-            reason = self._out_of_range(x.dtype)
-        return fits, reason
-
-    def _require_finite(self, **tensors: Tensor) -> None:
-        self._validate(*tensors.values())
-        for name, tensor in tensors.items():
-            if not (tensor.is_meta or tensor.isfinite().all()):
-                raise ValueError(f"{name} holds NaN or inf")
