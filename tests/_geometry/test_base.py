@@ -1,9 +1,13 @@
 """What every manifold gets from the base class."""
 
+import copy
+import io
 import pickle
 
+import geoopt
 import pytest
 import torch
+from torch.testing import assert_close
 
 import torch_semiriem as sr
 from tests.catalogue import every_manifold, points
@@ -41,3 +45,35 @@ def test_a_space_without_dist_says_why_and_what_to_use():
     for method in (space.dist, space.dist2):
         with pytest.raises(NotImplementedError, match=r"Hypersurface.*no closed form.*logmap"):
             method(x, x)
+
+
+@pytest.mark.parametrize("space", [sr.Hyperbolic(2), sr.Orthogonal(3)], ids=repr)
+@pytest.mark.parametrize("name", ["random", "origin"])
+def test_saved_points_name_only_torch_and_others_keep_their_manifold(space, name):
+    x, file = getattr(space, name)(5, *space.point_shape), io.BytesIO()
+    torch.save(x, file)
+    assert b"semiriem" not in file.getvalue() and b"geoopt" not in file.getvalue()
+    assert torch.equal(torch.load(io.BytesIO(file.getvalue())), x)
+    for twin in (pickle.loads(pickle.dumps(x)), copy.deepcopy(x), sr.ManifoldParameter(x)):
+        assert isinstance(twin, geoopt.ManifoldTensor)
+        assert repr(twin.manifold) == repr(space)
+        assert torch.equal(twin, x)
+
+
+def test_minimize_finds_the_manifold_of_a_random_start():
+    space = sr.PseudoSphere(0, 3)
+    result = sr.minimize(lambda x: x[0], space.random(3, dtype=torch.float64), None)
+    assert result.x[0].item() == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("space", [sr.DeSitter(2), sr.SpecialLinear(2)], ids=repr)
+def test_scaled_rescales_velocities_and_spreads_and_keeps_the_origin(space):
+    scaled, x = geoopt.Scaled(space, 4.0, learnable=True), space.origin()
+    u = space.proju(x, torch.randn_like(x))
+    assert_close(scaled.embedded_geodesic(x, u, 0.5), space.embedded_geodesic(x, u / 4, 0.5))
+    assert torch.equal(scaled.origin(*x.shape), x)
+    drawn = (
+        s.random(*x.shape, std=std, generator=torch.Generator().manual_seed(1))
+        for s, std in [(scaled, 2.0), (space, 0.5)]
+    )
+    assert_close(*drawn)

@@ -12,12 +12,13 @@ from torch import Tensor
 from torch_semiriem import _arguments, linalg
 from torch_semiriem._geometry.adapter import Adapter
 from torch_semiriem._geometry.fast_paths import Job, StepFrame, is_ours
+from torch_semiriem._geometry.points import with_manifold
 from torch_semiriem._geometry.validation import CheckedManifold
 from torch_semiriem._kernels.step_rule import Moments, StepRule
 from torch_semiriem._numerics.elementary import membership_tolerance
-from torch_semiriem._numerics.torch_modes import without_autocast
 
 Size = int | Sequence[int]
+ScalingInfo = geoopt.manifolds.base.ScalingInfo
 
 # The methods that the fast paths stand in for.
 _PASSED_OVER = (
@@ -137,7 +138,6 @@ class SemiRiemannianManifold(CheckedManifold):
             raise ValueError(self._no_gradient("at x"))
         return self.flip(x, self.egrad2rgrad(x, egrad))
 
-    @without_autocast
     def frame(
         self, x: Tensor, *, random: bool = False, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -210,6 +210,7 @@ class SemiRiemannianManifold(CheckedManifold):
             return "null"
         return "timelike" if square < 0 else "spacelike"
 
+    @__scaling__(ScalingInfo(u=-1))
     def embedded_geodesic(self, x: Tensor, u: Tensor, t: float = 1.0) -> Tensor:
         """The point at time `t` of the curve from `x`, velocity `u`, with semi-normal acceleration.
 
@@ -234,13 +235,16 @@ class SemiRiemannianManifold(CheckedManifold):
         """
         raise ValueError(self._no_causal_order())
 
+    # Without an entry here, geoopt's Scaled would take a random point for the origin.
+    @__scaling__(ScalingInfo())
     def origin(
         self, *size: Size, dtype: torch.dtype | None = None, device: Any = None, seed: Any = None
     ) -> Tensor:
         """Copies of the base point. As in geoopt, `size` ends with the shape of a point."""
         blank = self._blank(size, dtype, device)
-        return geoopt.ManifoldTensor(blank.copy_(self._origin(blank)), manifold=self)
+        return with_manifold(blank.copy_(self._origin(blank)), self)
 
+    @__scaling__(ScalingInfo(std=-1))
     def random(
         self,
         *size: Size,
@@ -258,9 +262,12 @@ class SemiRiemannianManifold(CheckedManifold):
             device: Defaults to torch's default.
             generator: The source of randomness.
         """
+        if isinstance(std, Tensor) and std.dim() == 0:  # geoopt's Scaled passes a tensor.
+            std = 1.0 if std.is_meta else std.item()
         std = _arguments.number("std", std)
-        noise = self._blank(size, dtype, device).normal_(generator=generator) * std
-        return geoopt.ManifoldTensor(self._scatter(noise).contiguous(), manifold=self)
+        blank = self._blank(size, dtype, device)
+        noise = torch.randn(blank.shape, dtype=dtype, device=blank.device, generator=generator)
+        return with_manifold(self._scatter(noise * std).contiguous(), self)
 
     # What a subclass supplies beside the public methods.
 

@@ -1,18 +1,20 @@
 """What Minkowski space and the quadrics share: closed forms for how far apart two points are."""
 
 import abc
+from collections.abc import Callable
 from typing import Literal, get_args
 
-import geoopt
 import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem._geometry.base import SemiRiemannianManifold
+from torch_semiriem._geometry.base import ScalingInfo, SemiRiemannianManifold
 from torch_semiriem._numerics.elementary import cusp_root
+from torch_semiriem._numerics.weights import checked_totals, checked_weights
 
 Measure = Literal["interval", "dist", "dist2", "dissimilarity"]
-_ScalingInfo = geoopt.manifolds.base.ScalingInfo
+# Takes one row for each point to one weighted mean for each centroid.
+Mean = Callable[[Tensor], Tensor]
 
 
 class SpaceForm(SemiRiemannianManifold):
@@ -25,7 +27,7 @@ class SpaceForm(SemiRiemannianManifold):
         super().__init__(p + q)
         self.p, self.q = p, q
 
-    @__scaling__(_ScalingInfo(2))
+    @__scaling__(ScalingInfo(2))
     def interval(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The signed squared length of the geodesic from `x` to `y`, negative when timelike.
 
@@ -46,7 +48,7 @@ class SpaceForm(SemiRiemannianManifold):
         """`dist` squared; on a Riemannian space its Hessian is right at `x == y` too."""
         return self._paired("dist2", x, y, 0.0, keepdim)
 
-    @__scaling__(_ScalingInfo(1, smooth=-1))
+    @__scaling__(ScalingInfo(1, smooth=-1))
     def dissimilarity(
         self, x: Tensor, y: Tensor, smooth: float | Tensor = 0.0, *, keepdim: bool = False
     ) -> Tensor:
@@ -65,7 +67,7 @@ class SpaceForm(SemiRiemannianManifold):
         return self._paired("dissimilarity", x, y, smooth, keepdim)
 
     # The power of the scale depends on `measure`, which geoopt's Scaled cannot express.
-    @__scaling__(_ScalingInfo.NotCompatible)
+    @__scaling__(ScalingInfo.NotCompatible)
     def cdist(
         self, x: Tensor, y: Tensor, measure: Measure = "dist", smooth: float | Tensor = 0.0
     ) -> Tensor:
@@ -90,7 +92,7 @@ class SpaceForm(SemiRiemannianManifold):
             raise ValueError(f"smooth applies to measure='dissimilarity', not to {measure!r}")
         return self._paired(measure, x.unsqueeze(-2), y.unsqueeze(-3), smooth, False)
 
-    @__scaling__(_ScalingInfo(1))
+    @__scaling__(ScalingInfo(1))
     def time_separation(self, x: Tensor, y: Tensor) -> Tensor:
         """The proper time from `x` to `y`: negative if `y` is earlier, 0 for spacelike pairs.
 
@@ -101,7 +103,7 @@ class SpaceForm(SemiRiemannianManifold):
         timelike = self.interval(x, y).clamp_max(0)
         return (y[..., 0] - x[..., 0]).sign() * cusp_root(timelike)
 
-    @__scaling__(_ScalingInfo(1))
+    @__scaling__(ScalingInfo(1))
     def precedence(self, x: Tensor, y: Tensor) -> Tensor:
         """A score to train on, positive exactly when `y` is inside the future light cone of `x`.
 
@@ -116,9 +118,66 @@ class SpaceForm(SemiRiemannianManifold):
         self._validate(x, y)
         return self._precedence(x, y)
 
+    @__scaling__(ScalingInfo(u=-1))
+    def expmap0(self, u: Tensor) -> Tensor:
+        """`expmap` from the origin, held at the edge of the range that the dtype resolves.
+
+        `u` has a point's shape. On a quadric its entry along the origin is ignored.
+        """
+        self._validate(u)
+        return self._expmap0(u)
+
+    @__scaling__(ScalingInfo(1))
+    def logmap0(self, x: Tensor) -> Tensor:
+        """`logmap` from the origin to `x`.
+
+        Raises:
+            ValueError: If no single geodesic joins the two.
+        """
+        self._validate(x)
+        return self.logmap(self._origin(x), x)
+
+    @__scaling__(ScalingInfo(1))
+    def dist0(self, x: Tensor, *, keepdim: bool = False) -> Tensor:
+        """`dist` from the origin to `x`."""
+        self._validate(x)
+        return self.dist(self._origin(x), x, keepdim=keepdim)
+
+    def centroid(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
+        """A weighted mean of points, in closed form.
+
+        On hyperbolic space it is the Lorentzian centroid, and for two points their midpoint.
+
+        Args:
+            x: Points of shape `(..., N, p + q)`.
+            weights: Of shape `(..., N)`; only their ratios count. Equal by default.
+
+        Returns:
+            Points of shape `(..., p + q)`.
+
+        Raises:
+            ValueError: If a weight is negative or not finite, or all are 0. Off the CPU, and
+                under vmap, export and compile, that centroid is NaN.
+        """
+        self._validate(x)
+        if x.dim() < 2 or x.shape[-2] == 0:
+            raise ValueError(f"centroid expects rows of points, got the shape {tuple(x.shape)}")
+        if weights is None:
+            weights = x.new_ones(x.shape[-2])
+        weights = checked_weights("weights", weights, x.shape[-2], x.dtype)
+        # The sum of the weights as given could overflow.
+        weights = weights / checked_totals(weights.detach().amax(-1, keepdim=True), "a centroid")
+        shares = (weights / weights.sum(-1, keepdim=True)).to(x.dtype).unsqueeze(-1)
+        return self._centroid(x, lambda rows: (shares * rows).sum(-2, keepdim=True))[..., 0, :]
+
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and `v` parallel-transported along that step."""
         return self.expmap_transp(x, u, v)
+
+    def degenerate_subspace(self, x: Tensor) -> Tensor:
+        """An empty basis: the scalar product is nowhere degenerate."""
+        self._require_one(x)
+        return x.new_zeros(0, *self.point_shape)
 
     @abc.abstractmethod
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
@@ -126,6 +185,13 @@ class SpaceForm(SemiRiemannianManifold):
 
         `cdist` passes the shapes `(..., N, 1, d)` and `(..., 1, M, d)`: see `flat_interval`.
         """
+
+    def _expmap0(self, u: Tensor) -> Tensor:
+        return self.retr(self._origin(u), u)
+
+    def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
+        """The centroids under `mean`. Its result must broadcast against `x`, unless used `once`."""
+        raise NotImplementedError(f"{self} has no centroid; take that of each of its factors")
 
     def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError

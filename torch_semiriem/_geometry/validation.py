@@ -1,6 +1,7 @@
 """What a manifold accepts: the shapes and dtypes of its tensors, and who is a member."""
 
 import abc
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
+from torch_semiriem._geometry.fast_paths import is_ours
 from torch_semiriem._numerics.elementary import membership_tolerance
+from torch_semiriem._numerics.torch_modes import without_autocast
 
 Verdict = tuple[bool, str | None]
 
@@ -25,6 +28,13 @@ class CheckedManifold(geoopt.Manifold):
         self.point_shape = point_shape
         self.ndim = len(point_shape)
         self.name = type(self).__name__
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Under autocast an encoder gives 16 bits, so every public method of ours takes them.
+        for name, method in list(vars(cls).items()):
+            if is_ours(cls) and inspect.isfunction(method) and not name.startswith("_"):
+                setattr(cls, name, without_autocast(method))
 
     def __repr__(self) -> str:
         # Optimizer checkpoints identify their manifold by this text: keep it stable.
@@ -92,8 +102,8 @@ class CheckedManifold(geoopt.Manifold):
         _arguments.floating(str(self), dtype)
         if self._curved:
             raise TypeError(
-                f"{dtype} cannot resolve points of {self}: keep these parameters in float32 "
-                "(autocast around the model works)"
+                f"{dtype} cannot resolve points of {self}: keep these parameters in float32, "
+                "and convert other tensors with .float(), as autocast around the call would"
             )
 
     def _require_one(self, *tensors: Tensor) -> None:

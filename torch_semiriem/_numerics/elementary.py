@@ -77,7 +77,11 @@ def smoothed_root(z: Tensor, smooth: float | Tensor) -> Tensor:
         return cusp_root(z)
     floor = smooth * smooth + torch.zeros_like(z)
     sharp = floor < cusp_width(z.dtype)
-    return torch.where(sharp, cusp_root(z), torch.hypot(z, torch.where(sharp, 1, floor)).sqrt())
+    floor = torch.where(sharp, 1, floor)
+    # ONNX has no hypot.
+    scale = z.abs().maximum(floor).detach()
+    hypot = scale * ((z / scale).square() + (floor / scale).square()).sqrt()
+    return torch.where(sharp, cusp_root(z), hypot.sqrt())
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._numerics.elementary import axis_signs, dot
+from torch_semiriem._numerics.torch_modes import widest_dtype
 
 
 def flat_interval(left: Tensor, right: Tensor, timelike: int = 0) -> Tensor:
@@ -27,7 +28,7 @@ def _zero_with_derivatives(left: Tensor, right: Tensor, signs: Tensor) -> Tensor
     """What the interval gains as the points move by `da` and `db`, which are 0, in one product."""
     dtype = torch.promote_types(left.dtype, right.dtype)
     # The terms cancel, and autocast would round any narrower product in the backward pass too.
-    wide = torch.float32 if left.device.type == "mps" else torch.float64
+    wide = widest_dtype(left)
     a, b = left.squeeze(-2).to(wide), right.squeeze(-3).to(wide)
     da, db = signs * (a - a.detach()), signs * (b - b.detach())
     own_a, own_b = dot(da, a + a.detach()), dot(db, b + b.detach())

@@ -12,17 +12,29 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def without_autocast(method: Method) -> Method:
-    """Keep autocast from rounding the matrix products of `method(self, x, ...)` to 16 bits."""
+    """Under autocast, run `method` in float32: raise 16-bit arguments, and round no product."""
 
     @functools.wraps(method)
-    def wrapped(self: Any, x: Tensor, *args: Any, **options: Any) -> Any:
-        device = x.device.type if isinstance(x, Tensor) else "cpu"
-        if not (torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)):
-            return method(self, x, *args, **options)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        device = "cpu"
+        for value in (*args, *options.values()):
+            if isinstance(value, Tensor):
+                device = "cpu" if value.is_cpu else value.device.type
+                break
+        is_available = device in ("cpu", "cuda") or torch.amp.is_autocast_available(device)
+        if not (is_available and torch.is_autocast_enabled(device)):
+            return method(*args, **options)
         with torch.autocast(device, enabled=False):
-            return method(self, x, *args, **options)
+            return method(*map(_widened, args), **{k: _widened(v) for k, v in options.items()})
 
+    # torch.compile counts recompilations by code object, which all methods would share.
+    wrapped.__code__ = wrapped.__code__.replace(co_name=method.__name__)
     return cast(Method, wrapped)
+
+
+def _widened(value: Any) -> Any:
+    is_narrow = isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
+    return value.float() if is_narrow else value
 
 
 def is_differentiated(*tensors: Tensor) -> bool:
@@ -76,3 +88,8 @@ def refuse_or_nan(value: Tensor, invalid: Tensor, message: Callable[[], str]) ->
     if visibly_any(invalid):
         raise ValueError(message())
     return torch.where(invalid, torch.nan, value)
+
+
+def widest_dtype(like: Tensor) -> torch.dtype:
+    """float64, on every device that has it."""
+    return torch.float32 if like.device.type == "mps" else torch.float64

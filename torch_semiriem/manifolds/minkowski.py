@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_semiriem._geometry.space_form import Measure, SpaceForm
-from torch_semiriem._numerics.elementary import axis_signs, cusp_root, smoothed_root
+from torch_semiriem._geometry.measures import from_interval
+from torch_semiriem._geometry.space_form import Mean, Measure, SpaceForm
+from torch_semiriem._numerics.elementary import axis_signs, cusp_root
 from torch_semiriem._numerics.pairwise import flat_interval
 
 
@@ -69,11 +70,10 @@ class Minkowski(SpaceForm):
 
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
         interval = flat_interval(x, y, self.p).squeeze(-1)
-        if measure == "interval":
-            return interval
-        if measure == "dist2":
-            return torch.where(interval < 0, -interval, interval) if self.q else -interval
-        return smoothed_root(interval, smooth)
+        return from_interval(measure, interval, smooth, has_space=self.q > 0)
+
+    def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
+        return mean(x)
 
     def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
         difference = y - x

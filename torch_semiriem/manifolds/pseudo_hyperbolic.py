@@ -10,6 +10,7 @@ from torch_semiriem import _arguments
 from torch_semiriem._geometry.quadric.quadric import Quadric
 from torch_semiriem._geometry.space_form import no_causal_order
 from torch_semiriem._numerics.elementary import dot
+from torch_semiriem._numerics.torch_modes import refuse_or_nan
 
 
 class PseudoHyperbolic(Quadric):
@@ -70,7 +71,8 @@ class Hyperbolic(PseudoHyperbolic):
         """The inverse of `to_poincare`.
 
         Raises:
-            ValueError: If a point is not inside the ball.
+            ValueError: If a point is not inside the ball. Under vmap, export and compile it
+                gives NaN.
         """
         if not isinstance(point, Tensor):
             raise TypeError(f"{self} expects tensors, got {type(point).__name__}")
@@ -78,9 +80,11 @@ class Hyperbolic(PseudoHyperbolic):
         if point.shape[-1:] != (self.q,):
             raise ValueError(f"expected the shape (..., {self.q}), got {tuple(point.shape)}")
         room = 1 - dot(point, point) / self.radius**2
-        if not room.is_meta and not (room > 0).all():
-            raise ValueError(f"a point of the Poincaré ball must be shorter than {self.radius}")
-        return self.projx(torch.cat([room, 2 * point / room], -1))
+        return refuse_or_nan(
+            self.projx(torch.cat([room, 2 * point / room], -1)),
+            ~(room > 0),
+            lambda: f"a point of the Poincaré ball must be shorter than {self.radius}",
+        )
 
 
 class AntiDeSitter(PseudoHyperbolic):

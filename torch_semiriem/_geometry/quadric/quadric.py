@@ -9,8 +9,9 @@ from torch_semiriem import _arguments
 from torch_semiriem._geometry.adapter import Adapter
 from torch_semiriem._geometry.fast_paths import Job
 from torch_semiriem._geometry.quadric import fused_adapter, fused_lengths, fused_step, lengths
+from torch_semiriem._geometry.quadric.centroid import centroid
 from torch_semiriem._geometry.quadric.chart import Layout, Point, edge, longest_step, squarable
-from torch_semiriem._geometry.space_form import Measure, SpaceForm
+from torch_semiriem._geometry.space_form import Mean, Measure, SpaceForm
 from torch_semiriem._kernels.step_rule import Moments, StepRule
 from torch_semiriem._numerics.elementary import (
     ROUNDINGS,
@@ -20,6 +21,7 @@ from torch_semiriem._numerics.elementary import (
     keeping_derivative,
     unit_or_first_axis,
 )
+from torch_semiriem._numerics.torch_modes import visibly_any
 
 
 class Quadric(SpaceForm):
@@ -37,7 +39,7 @@ class Quadric(SpaceForm):
 
     def __init__(self, p: int, q: int, radius: float = 1.0) -> None:
         super().__init__(p, q)
-        self.radius = _arguments.number("radius", radius, positive=True)
+        self.radius = radius
         self._round_width, self._free_width = (self.p, self.q)[:: self._sign]
         if self._round_width == 0:
             needed = "p" if self._sign > 0 else "q"
@@ -45,6 +47,8 @@ class Quadric(SpaceForm):
         self._layout: Layout = Layout(self._round_width, self._free_width, self._sign, self.radius)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "radius":
+            value = _arguments.number("radius", value, positive=True)
         super().__setattr__(name, value)
         # The kernels must not keep a radius that the methods no longer use. Building the layout
         # at each use would slow a small step.
@@ -134,6 +138,7 @@ class Quadric(SpaceForm):
 
         Raises:
             ValueError: If no single geodesic joins the points, that is if `<x,y>/<x,x> <= -1`.
+                Under vmap, export and compile such a pair gives NaN.
         """
         start, end = self._point(x), self._point(y)
         pair = self._joined_chords(start, end)
@@ -145,6 +150,7 @@ class Quadric(SpaceForm):
 
         Raises:
             ValueError: If no single geodesic joins the points, that is if `<x,y>/<x,x> <= -1`.
+                Under vmap, export and compile such a pair gives NaN.
         """
         start, end, (round_block, free) = self._point(x), self._point(y), self._split(v)
         pair = self._joined_chords(start, end)
@@ -177,9 +183,13 @@ class Quadric(SpaceForm):
         return fused_adapter.FusedAdapter(self, self._layout, x)
 
     def _follow(
-        self, x: Tensor, u: Tensor, v: Tensor | None, *, hold: bool
+        self, x: Tensor, u: Tensor, v: Tensor | None, *, hold: bool, is_step: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """The end of the geodesic and `v` carried there; without `v`, the end twice."""
+        """The end of the geodesic and `v` carried there; without `v`, the end twice.
+
+        `hold` keeps the end within the edge. It cuts any long step, and otherwise only a vector
+        whose geodesic grows exponentially.
+        """
         start, radius = self._point(x), self.radius
         self._validate(u)
         if hold:
@@ -190,7 +200,8 @@ class Quadric(SpaceForm):
         space, time = velocity.products(velocity)
         share: Tensor | float = 1.0
         if hold:
-            length = (space + time).clamp_min(torch.finfo(u.dtype).tiny).sqrt()
+            square = space + time if is_step else space - time
+            length = square.clamp_min(torch.finfo(u.dtype).tiny).sqrt()
             share = 1 / (length / (longest_step(x.dtype) * radius)).clamp_min(1)
         z = (space - time) * share * share / radius**2
         # Half angles give (cosh √z - 1)/z without cancellation.
@@ -211,7 +222,7 @@ class Quadric(SpaceForm):
             free = free * (reach / limit).clamp_min(1).rsqrt()
             reach = reach.clamp_max(limit)
         end = Point(axis, free, (reach + radius**2).sqrt(), radius)
-        y = self._join(end.axis * end.height, end.free)
+        y = self._place(end)
         if v is None:
             return y, y
 
@@ -223,15 +234,22 @@ class Quadric(SpaceForm):
         carried = self._tangent(end, turn, v_free)
         return y, (torch.where(held, 0, carried) if hold else carried)
 
+    def _expmap0(self, u: Tensor) -> Tensor:
+        origin = self._origin(u)
+        return self._follow(origin, u.where(origin == 0, 0), None, hold=True, is_step=False)[0]
+
+    def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
+        return self._place(centroid(self._point(x), mean, once=once))
+
     def _joined_chords(self, start: Point, end: Point) -> lengths.Chords:
         pair = lengths.chords(start, end)
         apart = pair.opposite >= 0
-        if not apart.is_meta and apart.any():
+        if visibly_any(apart):
             raise ValueError(
                 f"no geodesic of {self} joins these points, or no single one: "
                 f"<x,y>/<x,x> is -1 or less for {int(apart.sum())} of {apart.numel()} pairs"
             )
-        return pair
+        return lengths.Chords(*(torch.where(apart, torch.nan, chord) for chord in pair))
 
     def _heading(self, start: Point, end: Point, pair: lengths.Chords) -> tuple[Tensor, Tensor]:
         """The turn and the free block of `y - a x`, which is tangent at x and points to y."""
@@ -277,7 +295,8 @@ class Quadric(SpaceForm):
         return self.p + self.q - 1
 
     def _origin(self, like: Tensor) -> Tensor:
-        return self.projx(like.new_zeros(self.point_shape))
+        axes = torch.arange(self.p + self.q, device=like.device)
+        return self.radius * (axes == (0 if self._sign > 0 else self.p)).to(like.dtype)
 
     def _scatter(self, noise: Tensor) -> Tensor:
         round_block, free = self._split(self._origin(noise) + self.radius * noise)
@@ -308,6 +327,10 @@ class Quadric(SpaceForm):
         else:
             axis = round_block / dot(round_block, round_block).sqrt()
         return Point.over(axis, free, self.radius)
+
+    def _place(self, point: Point) -> Tensor:
+        """The inverse of `_point`."""
+        return self._join(point.axis * point.height, point.free)
 
     def _tangent(self, point: Point, turn: Tensor, free: Tensor) -> Tensor:
         return self._join(point.round_block(turn, free), free)

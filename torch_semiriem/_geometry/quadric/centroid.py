@@ -1,0 +1,35 @@
+"""A weighted mean on a quadric, with the signs of `chart`.
+
+With several time axes the mean m of points need not be timelike, so it cannot just be rescaled.
+Its round block is first stretched to T, the mean of the heights, and then T² - |mₛ|² ≥ r²:
+
+    centroid = r (T mₜ/|mₜ|, mₛ) / √(T² - |mₛ|²)
+"""
+
+import torch
+
+from torch_semiriem._geometry.quadric.chart import Point
+from torch_semiriem._geometry.space_form import Mean
+from torch_semiriem._numerics.elementary import dot, unit_or_first_axis
+
+
+def centroid(point: Point, mean: Mean, *, once: bool) -> Point:
+    """The centroids under `mean`; their axis is the first one where mₜ = 0.
+
+    Args:
+        point: The points.
+        mean: A weighted mean of their rows.
+        once: Use `mean` once, as a graph or attention must. The root then cancels, to (R/r)²
+            roundings of its value.
+    """
+    radius, widths = point.radius, [point.axis.shape[-1], point.free.shape[-1], 1]
+    rows = torch.cat([point.axis * point.height, point.free, point.height], -1)
+    round_block, free, height = mean(rows).split(widths, -1)
+    if once:
+        square = (height.square() - dot(free, free)).clamp_min(radius**2)
+    else:
+        # What exceeds r² is a variance of the unit vectors (s, r)/R, which does not cancel.
+        across = point.free / point.height - free / height
+        along = radius / point.height - radius / height
+        square = radius**2 + height * mean(point.height * (dot(across, across) + along.square()))
+    return Point.over(unit_or_first_axis(round_block), free * (radius / square.sqrt()), radius)
