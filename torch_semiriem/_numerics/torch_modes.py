@@ -14,7 +14,6 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 def without_autocast(method: Method) -> Method:
     """Under autocast, run `method` in float32: raise 16-bit arguments, and round no product."""
 
-    @functools.wraps(method)
     def wrapped(*args: Any, **options: Any) -> Any:
         device = "cpu"
         for value in (*args, *options.values()):
@@ -29,7 +28,7 @@ def without_autocast(method: Method) -> Method:
 
     # torch.compile counts recompilations by code object, which all methods would share.
     wrapped.__code__ = wrapped.__code__.replace(co_name=method.__name__)
-    return cast(Method, wrapped)
+    return cast(Method, functools.wraps(method)(wrapped))
 
 
 def _widened(value: Any) -> Any:

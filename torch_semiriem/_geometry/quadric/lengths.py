@@ -31,7 +31,8 @@ def chords(x: Point, y: Point) -> Chords:
     near, far = (torch.cat([point.axis, point.free / point.height], -1) for point in (x, y))
     # The chord to whichever of y and -y is on x's side is the one that does not cancel.
     is_opposite = flat_interval(x.axis.detach(), y.axis.detach()) > 2
-    flat = torch.where(is_opposite, *(flat_interval(near, end, times) for end in (-far, far)))
+    direct, opposite = flat_interval(near, far, times), flat_interval(near, -far, times)
+    flat = torch.where(is_opposite, opposite, direct)
     # Near the origin R - r has digits that R has lost.
     x_rise, y_rise = (dot(point.free, point.in_ball()) for point in (x, y))
     rise, heights = x_rise - y_rise, (x.height / radius) * (y.height / radius)
