@@ -1,7 +1,8 @@
 """Embed Zachary's karate club in the pseudo-hyperbolic space H^{3,2}.
 
 The task is Law and Stam's (Ultrahyperbolic Representation Learning, NeurIPS 2020): each edge
-should be closer than every pair of lower weight. To embed a graph of your own, pass it to `embed`.
+should be closer than every pair of lower weight. It shows a training loop written by hand, over
+all pairs. For a graph of your own, `sr.graph.embed` is far quicker.
 """
 
 import argparse
@@ -98,7 +99,7 @@ def draw(graph, space, points, path):
     colors = ["#8ecae6" if club == "Mr. Hi" else "#ffb703" for _, club in graph.nodes("club")]
     edges = nx.convert_node_labels_to_integers(graph).edges()
     sr.plot.embedding(points, space, edges, colors=colors, labels=list(graph), ax=left)
-    left.set_title("Members by faction (a distorting projection)")
+    left.set_title("The two factions, which training never saw")
     ranking = Ranking(graph)
     spread = ranking.weights + (torch.rand(len(ranking.weights)) - 0.5) / 2
     ranks = ranking.dissimilarities(space, points).argsort().argsort() + 1

@@ -11,11 +11,21 @@ from tests.scripts import load_example
 karate = load_example("karate")
 
 
-def test_a_short_run_beats_the_published_method(tmp_path, capsys):
+def test_a_short_run_beats_the_published_method_and_shows_the_factions(
+    tmp_path, capsys, monkeypatch
+):
+    drawn, draw = [], sr.plot.embedding
+    monkeypatch.setattr(
+        sr.plot, "embedding", lambda *args, **style: drawn.append(draw(*args, **style))
+    )
     misordered = karate.main(["--steps=500", f"--output={tmp_path / 'club.png'}"])
     assert misordered < 2000
     assert "of 39,948 comparisons" in capsys.readouterr().out
     assert (tmp_path / "club.png").read_bytes().startswith(b"\x89PNG")
+    is_right = drawn[0].collections[0].get_offsets()[:, 0] > 0
+    is_officer = [club == "Officer" for _, club in nx.karate_club_graph().nodes("club")]
+    agreeing = (is_right == is_officer).sum()
+    assert max(agreeing, 34 - agreeing) >= 28
 
 
 def test_loss_and_count_follow_their_definitions_and_ties_are_errors():

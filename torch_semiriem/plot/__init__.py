@@ -3,6 +3,7 @@
 Each function draws on `ax`, or on a new pyplot figure, and returns the axes.
 """
 
-from torch_semiriem.plot._drawing import convergence, embedding, trajectory
+from torch_semiriem.plot._drawing import convergence, trajectory
+from torch_semiriem.plot._embedding import embedding
 
 __all__ = ["convergence", "embedding", "trajectory"]

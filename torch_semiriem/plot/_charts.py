@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.manifolds.minkowski import Minkowski
+from torch_semiriem.manifolds.projective_hyperbolic import ProjectiveHyperbolic
 from torch_semiriem.manifolds.pseudo_hyperbolic import Hyperbolic, PseudoHyperbolic
 from torch_semiriem.manifolds.pseudo_sphere import PseudoSphere
 
@@ -20,7 +21,7 @@ _DISK_REACH = 0.99
 class Chart(NamedTuple):
     """`view` maps points to the plane; `lift`, where the view loses nothing, maps them back."""
 
-    kind: Literal["plane", "disk", "spacetime", "conformal"]
+    kind: Literal["plane", "disk", "spacetime", "conformal", "chains"]
     labels: tuple[str, str]
     view: Callable[[Tensor], Tensor]
     lift: Callable[[Tensor], Tensor] | None = None
@@ -30,7 +31,7 @@ def causal_chart(manifold: geoopt.Manifold, points: Tensor) -> Chart:
     """As `chart`, but with time upward on a flat spacetime."""
     if not (isinstance(manifold, Minkowski) and manifold.p == 1 and manifold.q > 0):
         return chart(manifold, points)
-    widest = _principal_axes(points[:, 1:])[:, 0]
+    widest = principal_axes(points[:, 1:])[:, 0]
     place = "space" if manifold.q == 1 else "space (widest direction)"
     return Chart("spacetime", (place, "time"), lambda x: _pair(x[..., 1:] @ widest, x[..., 0]))
 
@@ -44,16 +45,26 @@ def chart(manifold: geoopt.Manifold, points: Tensor) -> Chart:
     if points.shape[-1] == 2:
         return Chart("plane", ("x₀", "x₁"), lambda x: x, lambda xy: xy)
     is_unbounded = isinstance(manifold, PseudoHyperbolic | PseudoSphere) and manifold.p * manifold.q
-    squeeze = functools.partial(_squeezed, radius=manifold.radius) if is_unbounded else torch.clone
+    squeeze = functools.partial(squeezed, radius=manifold.radius) if is_unbounded else torch.clone
     centre = squeeze(points).mean(0)
-    axes = _principal_axes(squeeze(points) - centre)
+    axes = principal_axes(squeeze(points) - centre)
     labels = ("first principal component", "second principal component")
     return Chart("plane", labels, lambda x: (squeeze(x) - centre) @ axes)
 
 
-def _squeezed(x: Tensor, radius: float) -> Tensor:
+def one_sign(manifold: geoopt.Manifold, points: Tensor) -> Tensor:
+    """Where x and -x are one point, take the sign on the side where most points gather."""
+    if not isinstance(manifold, ProjectiveHyperbolic):
+        return points
+    directions = torch.nn.functional.normalize(points[:, : manifold.p], dim=-1)
+    side = principal_axes(directions)[:, :1]
+    side = side * side[side.abs().argmax()].sign()
+    return torch.where(directions @ side < 0, -points, points)
+
+
+def squeezed(x: Tensor, radius: float) -> Tensor:
     """Undo the coordinates' exponential growth, with which a few far points fill the picture."""
-    size = x.norm(dim=-1, keepdim=True) / radius
+    size = (x.norm(dim=-1, keepdim=True) / radius).clamp_min(torch.finfo(x.dtype).eps)
     return x * (size.asinh() / size)
 
 
@@ -67,7 +78,7 @@ def _disk(manifold: Hyperbolic, points: Tensor) -> Chart:
 
     if manifold.q == 2:
         return Chart("disk", ("", ""), ball, lift)
-    axes = _principal_axes(ball(points))
+    axes = principal_axes(ball(points))
     return Chart("disk", ("", ""), lambda x: ball(x) @ axes)
 
 
@@ -85,7 +96,7 @@ def _conformal(manifold: PseudoSphere) -> Chart:
     return Chart("conformal", ("angle", "conformal time"), view, lift)
 
 
-def _principal_axes(rows: Tensor) -> Tensor:
+def principal_axes(rows: Tensor) -> Tensor:
     """Two columns: the directions of most spread, and zeros where there is no second."""
     axes = torch.linalg.eigh(rows.mT @ rows).eigenvectors.flip(-1)[:, :2]
     return torch.nn.functional.pad(axes, (0, 2 - axes.shape[1]))
