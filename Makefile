@@ -12,7 +12,8 @@ demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/karate.py
 
 test: $(VENV)/dev.stamp
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile $(ONLY)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 \
+		--dist loadfile --no-loadscope-reorder $(ONLY)
 
 test-frameworks: $(VENV)/frameworks.stamp
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet tests/frameworks

@@ -1,8 +1,18 @@
+import collections
+
 import pytest
 import torch
 
 # Test problems are tiny, and the suite runs one worker a core.
 torch.set_num_threads(1)
+# Few tests, but each starts processes, compiles or trains.
+SLOW = ("tests/integration/", "tests/examples/", "tests/_kernels/", "tests/test_manual.py")
+
+
+def pytest_collection_modifyitems(items):
+    """Slow files first, then long ones, so that the workers finish together on short ones."""
+    sizes = collections.Counter(item.path for item in items)
+    items.sort(key=lambda item: (not item.nodeid.startswith(SLOW), -sizes[item.path], item.path))
 
 
 @pytest.fixture(autouse=True)

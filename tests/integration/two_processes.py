@@ -23,26 +23,25 @@ SINGLE_PROCESS = {
 
 def launch(module, folder):
     """What each rank of `module` recorded."""
-    processes = [
-        subprocess.Popen(
-            [sys.executable, "-m", module.__name__, str(rank), str(folder)],
-            cwd=pathlib.Path(__file__).parents[2],
-            env={**os.environ, **LOOPBACK},
-        )
-        for rank in range(2)
-    ]
-    try:
-        assert [process.wait(240) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    subprocess.run(
+        [sys.executable, "-m", module.__name__, str(folder)],
+        cwd=pathlib.Path(__file__).parents[2],
+        env={**os.environ, **LOOPBACK, "OMP_NUM_THREADS": "1"},
+        check=True,
+        timeout=240,
+    )
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 
 def record(scenarios):
-    """The main function of a process that `launch` started."""
-    rank, folder = int(sys.argv[1]), pathlib.Path(sys.argv[2])
-    torch.set_num_threads(1)
+    """The main function of the process that `launch` started."""
+    # Forked ranks share one import of torch. If one fails or the parent dies, all are stopped.
+    method = "fork" if sys.platform == "linux" else "spawn"
+    arguments = scenarios, pathlib.Path(sys.argv[1])
+    torch.multiprocessing.start_processes(run_rank, arguments, nprocs=2, start_method=method)
+
+
+def run_rank(rank, scenarios, folder):
     dist.init_process_group(
         "gloo",
         init_method=(folder / "rendezvous").as_uri(),
