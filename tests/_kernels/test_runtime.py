@@ -1,7 +1,9 @@
 """The kernels' disk cache and threads, under the conditions that users' machines bring."""
 
+import gc
 import importlib.util
 import multiprocessing
+import operator
 import os
 import pathlib
 import shutil
@@ -16,10 +18,11 @@ import numba
 import numpy as np
 import pytest
 import torch
-from numba.core import event
+from numba.core import event, target_extension, utils
+from numba.core.registry import cpu_target
 
 import torch_semiriem as sr
-from torch_semiriem._kernels import access, runtime
+from torch_semiriem._kernels import access, runtime, simd
 
 SOURCE = "def double(values):\n    return 2 * values[0]\n"
 
@@ -48,6 +51,27 @@ def compiles(folder, dtype=np.float64, jit=runtime.jit):
 def test_each_dtype_is_compiled_once(folder):
     assert [compiles(folder, dtype) for dtype in "fdfd"] == [True, True, False, False]
     assert len(list(folder.rglob("*.nbi"))) == 2
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(folder, collects):
+    (gc.enable if collects else gc.disable)()
+    try:
+        assert compiles(folder)
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()
+
+
+def test_numba_still_asks_the_lanes_first_what_an_operator_means():
+    context, lanes = cpu_target.typing_context, simd.LanesType(numba.float32)
+    context.refresh()
+    add = context.resolve_value_type(operator.add)
+    asked = utils.order_by_target_specificity(target_extension.CPU, add.templates)
+    origins = [base.__module__ for base in asked[0].__mro__]
+    assert simd.__name__ in origins, "numba's typing templates have changed"
+    assert add.get_call_type(context, (lanes, numba.float64), {}).return_type == lanes
+    assert add.get_call_type(context, (numba.int64, numba.int64), {}).return_type == numba.int64
 
 
 def test_an_edit_to_any_kernel_file_compiles_again(folder, monkeypatch):

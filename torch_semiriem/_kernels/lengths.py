@@ -17,6 +17,7 @@ from torch_semiriem._kernels.simd import (
     binary_exponent,
     bits,
     larger,
+    polynomial,
     sqrt,
     where,
     zeros,
@@ -139,7 +140,7 @@ def _measure(task: Task, chord: Lanes, side: Lanes, spare: Block) -> tuple[Lanes
     is_smoothed = smooth * smooth >= task.cusp
     # The slope of a plain length needs the angle only at the cusp, where it equals `half`.
     needs_angle = not task.backward or is_smoothed or task.measure in (_INTERVAL, _DIST2)
-    angle = _log1p(half + chord / (1.0 + cosh), zero) if needs_angle else half
+    angle = _log1p(half + chord / (1.0 + cosh)) if needs_angle else half
     if needs_angle and bits(timelike):
         spare[0], spare[1] = where(timelike, half, angle), chord
         entries = pointer_at(spare, spare)
@@ -184,11 +185,8 @@ def _measure(task: Task, chord: Lanes, side: Lanes, spare: Block) -> tuple[Lanes
 
 
 @inline
-def _log1p(z: Lanes, zero: Lanes) -> Lanes:
+def _log1p(z: Lanes) -> Lanes:
     """log(1 + z) for z ≥ 0, as e log 2 + 2 atanh f. The C library's takes one number at a time."""
     exponent, scale = binary_exponent(math.sqrt(2.0) * (1.0 + z))
     f = (z * scale + (scale - 1.0)) / (z * scale + (scale + 1.0))
-    series = zero
-    for coefficient in _ATANH:
-        series = series * (f * f) + coefficient
-    return exponent * math.log(2.0) + 2.0 * f * series
+    return exponent * math.log(2.0) + 2.0 * f * polynomial(_ATANH, f * f)

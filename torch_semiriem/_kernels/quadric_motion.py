@@ -16,6 +16,7 @@ from torch_semiriem._kernels.simd import (
     everywhere,
     larger,
     largest_of_lanes,
+    polynomial,
     sqrt,
     sum_of_lanes,
     where,
@@ -190,9 +191,7 @@ def _cosh_and_sinhc(z: Lanes, zero: Lanes) -> tuple[Lanes, Lanes]:
         halvings += where(z * z > 1.0, 1.0, zero)
         z = where(z * z > 1.0, z * 0.25, z)
         most += 1
-    cosh, sinhc = zero, zero
-    for k in range(_TERMS):
-        cosh, sinhc = cosh * z + _COSH[k], sinhc * z + _SINHC[k]
+    cosh, sinhc = polynomial(_COSH, z), polynomial(_SINHC, z)
     for done in range(most):
         due = halvings > done
         doubled = cosh * cosh + z * sinhc * sinhc

@@ -3,11 +3,12 @@
 import contextlib
 import ctypes
 import functools
+import gc
 import hashlib
 import os
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,8 @@ from torch_semiriem._kernels import access
 _PIECES_PER_THREAD = 4
 # The pool starts a thread only when it has no idle one, so this bound costs nothing.
 _MOST_THREADS = 1024
+# Nothing calls a kernel from C, and a wrapper for that would compile each helper twice.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _Task = ctypes.CFUNCTYPE(None)
 
 Work = Callable[[], None]
@@ -43,13 +46,13 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     """
     if function is None:
         return functools.partial(jit, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, **_OPTIONS, **options}
     by_dtypes: dict[tuple[np.dtype, ...], Callable[..., Any]] = {}
 
     def compiled_for(*arguments: Any) -> Callable[..., Any]:
         dtypes = tuple([value.dtype for value in arguments if type(value) is np.ndarray])
         if dtypes not in by_dtypes:
-            with access.LOADING:
+            with access.LOADING, _without_collection():
                 if dtypes not in by_dtypes:
                     signature = tuple(map(numba.typeof, arguments))
                     by_dtypes[dtypes] = _compiled(function, signature, options)
@@ -67,7 +70,7 @@ def inline(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     """Mark a helper that only kernels call. It is compiled and cached as a part of them."""
     if function is None:
         return functools.partial(inline, **options)
-    return register_jitable(**{"error_model": "numpy", "forceinline": True, **options})(function)
+    return register_jitable(**{"forceinline": True, **_OPTIONS, **options})(function)
 
 
 def run_rows(kernel: Callable[..., object], rows: int, *arguments: Any, grain: int) -> None:
@@ -156,6 +159,18 @@ def _share_with_pool(work: Work, helpers: int) -> None:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process, since a forked child inherits none of its parent's threads."""
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="torch_semiriem")
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """numba makes so many objects that the collector would search torch's again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _compiled(function: Callable[..., Any], signature: Any, options: dict[str, Any]) -> Any:

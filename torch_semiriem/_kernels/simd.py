@@ -11,7 +11,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 # Two of the widest registers: one works while the other waits for a root or a quotient.
 BYTES = 128
@@ -60,6 +61,11 @@ def shuffle(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, picks: list[
     return builder.shuffle_vector(left, right, order)
 
 
+def keep_loops_rolled(builder: ir.IRBuilder) -> None:
+    """Lanes fill several registers, so unrolling would only double the time that LLVM takes."""
+    builder.function.attributes.add("optsize")
+
+
 def _spread(context: Any, builder: ir.IRBuilder, value: Any, given: Any, kind: Any) -> ir.Value:
     """A plain number stands for itself in every lane, and takes the lanes' precision."""
     if not isinstance(given, types.Number):
@@ -78,15 +84,21 @@ def _lanes_among(*operands: Any) -> LanesType | None:
 def _define(function: Any, emit: Emit, *, compares: bool = False) -> None:
     """Give `function` a meaning for two operands, of which one may be a plain number."""
 
-    def result(left: Any, right: Any) -> Any:
-        kind = _lanes_among(left, right)
-        return MaskType(kind.count) if kind and compares else kind
+    @infer_global(function)
+    class Typing(AbstractTemplate):
+        # The public `type_callable` cannot name a target. numba would then try all its own
+        # meanings of an operator first, which is a sixth of the time to compile.
+        metadata = {"target": "cpu"}  # noqa: RUF012
+
+        def generic(self, operands: Any, keywords: Any) -> Any:
+            kind = _lanes_among(*operands)
+            return kind and (MaskType(kind.count) if compares else kind)(*operands)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        keep_loops_rolled(builder)
         kind, pairs = _lanes_among(*signature.args), zip(values, signature.args, strict=True)
         return emit(builder, *(_spread(context, builder, *pair, kind) for pair in pairs))
 
-    type_callable(function)(lambda context: result)
     for operands in (LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType):
         lower_builtin(function, *operands)(lower)
 
@@ -163,6 +175,20 @@ def first_lane(typing: Any, value: Any) -> Any:
 def sqrt(typing: Any, value: Any) -> Any:
     """The square root in each lane."""
     return value(value), lambda context, builder, _, values: _call(builder, "sqrt", *values)
+
+
+@intrinsic
+def polynomial(typing: Any, coefficients: Any, z: Any) -> Any:
+    """Horner's rule without a loop, for a tuple that starts with the highest power."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        numbers = [builder.extract_value(values[0], k) for k in range(len(coefficients))]
+        total, *terms = (_spread(context, builder, n, coefficients.dtype, z) for n in numbers)
+        for term in terms:
+            total = builder.fadd(builder.fmul(total, values[1]), term)
+        return total
+
+    return z(coefficients, z), lower
 
 
 @intrinsic

@@ -7,7 +7,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from torch_semiriem._kernels.runtime import inline
-from torch_semiriem._kernels.simd import BYTES, INT32, INT64, LanesType, shuffle
+from torch_semiriem._kernels.simd import BYTES, INT32, INT64, LanesType, keep_loops_rolled, shuffle
 
 # Adjacent columns move four at a time, which every vector unit can transpose.
 _TILE = 4
@@ -50,6 +50,7 @@ def block_in(typing: Any, scratch: Any, start: Any, like: Any) -> Any:
     kind = types.CPointer(LanesType(_number_of(like)))
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        keep_loops_rolled(builder)
         data = builder.ptrtoint(
             context.make_array(scratch)(context, builder, values[0]).data, INT64
         )
@@ -219,17 +220,17 @@ def fetch(start: int, column: int) -> None:
 def load(block: Block, table: Table, rows: Rows) -> None:
     """Fill a block with the given rows."""
     count, numbers = lane_count(block), rows.numbers
-    size = BYTES // count
+    size, last = BYTES // count, table.width - _TILE
     if rows.adjacent and table.row_stride == size:
         for column in range(table.width):
             source = pointer_at(table.address + column * table.column_stride, block)
             block[column] = read_lanes(source, numbers[0], block)
-    elif table.column_stride == size and table.width >= _TILE:
+    elif table.column_stride == size and last >= 0:
         for lane in range(0, count, _TILE_ROWS):
             starts = _starts(table, numbers, lane)
             for column in range(0, table.width, _TILE):
                 # The last tile overlaps its neighbour, so as not to pass the row's end.
-                _load_tile(block, starts, lane, min(column, table.width - _TILE))
+                _load_tile(block, starts, lane, column if column < last else last)
             if not rows.adjacent:
                 for start in _starts(table, numbers, lane + count):
                     for offset in range(0, (table.width - 1) * size, _CACHE_LINE):
@@ -250,16 +251,16 @@ def load(block: Block, table: Table, rows: Rows) -> None:
 def store(block: Block, table: Table, rows: Rows, chosen: int) -> None:
     """Write back the rows whose bits are set in `chosen`."""
     count, numbers = lane_count(block), rows.numbers
-    size, whole = BYTES // count, chosen == (1 << count) - 1
+    size, last, whole = BYTES // count, table.width - _TILE, chosen == (1 << count) - 1
     if whole and rows.adjacent and table.row_stride == size:
         for column in range(table.width):
             target = pointer_at(table.address + column * table.column_stride, block)
             write_lanes(target, numbers[0], block[column])
-    elif whole and table.column_stride == size and table.width >= _TILE:
+    elif whole and table.column_stride == size and last >= 0:
         for lane in range(count - _TILE_ROWS, -1, -_TILE_ROWS):
             starts = _starts(table, numbers, lane)
             for column in range(0, table.width, _TILE):
-                _store_tile(block, starts, lane, min(column, table.width - _TILE))
+                _store_tile(block, starts, lane, column if column < last else last)
     else:
         for column in range(table.width):
             start = table.address + column * table.column_stride

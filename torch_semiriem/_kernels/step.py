@@ -84,7 +84,8 @@ def _step_rows(
     own_share, moment_share = (1.0, rule.decay) if rule.nesterov else (0.0, 1.0)
     for block_start in range(start, stop, lane_count(x)):
         for lane in range(2 * lane_count(x)):
-            place_numbers[lane] = place = min(block_start + lane, stop - 1)
+            place = block_start + lane if block_start + lane < stop else stop - 1
+            place_numbers[lane] = place
             row_numbers[lane] = touched[np.uint64(place)] if len(touched) else place
         places = Rows(place_numbers, block_start + lane_count(x) <= stop)
         rows = Rows(row_numbers, places.adjacent and len(touched) == 0)
