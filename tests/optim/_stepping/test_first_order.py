@@ -1,5 +1,6 @@
 """SGD and Adam: their update rules on manifolds, and what they refuse."""
 
+import copy
 import functools
 import math
 
@@ -398,3 +399,33 @@ def test_a_first_step_under_inference_mode_does_not_spoil_the_next(make):
         optimizer.step()
     optimizer.step()
     assert optimizer.state[x]["step"] == 2
+
+
+@optimizers
+@pytest.mark.parametrize("space", [sr.Hyperbolic(4), SPACE, sr.PseudoSphere(20, 10, 2.0)], ids=repr)
+def test_a_large_table_on_the_torch_path_takes_the_steps_of_the_public_methods(make, space):
+    class Public(type(space)):
+        def inner(self, *args, **options):
+            return super().inner(*args, **options)
+
+    twin = copy.copy(space)
+    twin.__class__ = Public
+    start = torch.cat([far_points(space, 2000, reach, F64) for reach in (0.5, 4)])
+    params = [sr.ManifoldParameter(start.clone(), manifold) for manifold in (space, twin)]
+    optimizer = make(params, lr=1e-3, fused=False)
+    for size in (1, 1, 1e9):
+        params[0].grad = params[1].grad = torch.randn_like(start)
+        # SGD cuts this row's step.
+        params[0].grad[0] *= size
+        optimizer.step()
+    assert_close(*params)
+    assert_close(*(optimizer.state[x] for x in params))
+
+
+@optimizers
+def test_a_huge_step_on_a_tiny_wide_quadric_ends_at_the_edge(make):
+    space = sr.Hyperbolic(40, radius=1e-4)
+    x = parameter(space)
+    x.grad = torch.randn_like(x)
+    make([x], lr=1e25, fused=False).step()
+    assert space.at_edge(x).all()

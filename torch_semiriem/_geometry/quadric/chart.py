@@ -72,6 +72,13 @@ class Point(NamedTuple):
         across = torch.addcmul(free, self.free, outward, value=-1)
         return Tangent(self.turning(round_block), across, self.radius * outward)
 
+    def raised(self, round_block: Tensor, free: Tensor) -> "Tangent":
+        """The companion's gradient, from the blocks of the Euclidean one."""
+        along_axis = dot(self.axis, round_block)
+        across = torch.addcmul(free, self.free, along_axis / self.height)
+        turn = round_block - self.axis * along_axis
+        return Tangent(turn, across, dot(self.free, across) / self.radius)
+
 
 class Tangent(NamedTuple):
     """A tangent vector u with `<u,u> = |across|² + outward² - |turn|²`.

@@ -7,10 +7,16 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.adapter import Adapter
-from torch_semiriem._geometry.fast_paths import Job
-from torch_semiriem._geometry.quadric import fused_adapter, fused_lengths, fused_step, lengths
+from torch_semiriem._geometry.fast_paths import Job, StepFrame
+from torch_semiriem._geometry.quadric import (
+    fused_adapter,
+    fused_lengths,
+    fused_step,
+    lengths,
+    motion,
+)
 from torch_semiriem._geometry.quadric.centroid import centroid
-from torch_semiriem._geometry.quadric.chart import Layout, Point, edge, longest_step, squarable
+from torch_semiriem._geometry.quadric.chart import Layout, Point, edge
 from torch_semiriem._geometry.space_form import Mean, Measure, SpaceForm
 from torch_semiriem._kernels.step_rule import Moments, StepRule
 from torch_semiriem._numerics.elementary import (
@@ -76,10 +82,9 @@ class Quadric(SpaceForm):
         return self._sign * self._tangent(point, -point.turning(round_block), free)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        point, (round_block, free) = self._point(x), self._split(u)
-        chained = torch.addcmul(free, point.free, dot(point.axis, round_block) / point.height)
-        raised = torch.addcmul(chained, point.free, dot(point.free, chained) / self.radius**2)
-        return self._tangent(point, point.turning(round_block), raised)
+        point = self._point(x)
+        turn, across, outward = point.raised(*self._split(u))
+        return self._tangent(point, turn, torch.addcmul(across, point.free, outward / self.radius))
 
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
         self._validate(x, egrad)
@@ -182,57 +187,21 @@ class Quadric(SpaceForm):
     def _fused_adapter(self, x: Tensor) -> Adapter:
         return fused_adapter.FusedAdapter(self, self._layout, x)
 
+    def _step_frame(self, x: Tensor) -> StepFrame:
+        return motion.TangentFrame(self._layout, self._point(x))
+
     def _follow(
         self, x: Tensor, u: Tensor, v: Tensor | None, *, hold: bool, is_step: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """The end of the geodesic and `v` carried there; without `v`, the end twice.
-
-        `hold` keeps the end within the edge. It cuts any long step, and otherwise only a vector
-        whose geodesic grows exponentially.
-        """
-        start, radius = self._point(x), self.radius
+        """The end of the geodesic and `v` carried there; without `v`, the end twice."""
+        start = self._point(x)
         self._validate(u)
-        if hold:
-            # Such a step is cut below in any case; first its square must not overflow.
-            u = u / (u.detach().abs().amax(-1, keepdim=True) / squarable(u.dtype)).clamp_min(1)
-        u_round, u_free = self._split(u)
-        velocity = start.resolve(u_round, u_free)
-        space, time = velocity.products(velocity)
-        share: Tensor | float = 1.0
-        if hold:
-            square = space + time if is_step else space - time
-            length = square.clamp_min(torch.finfo(u.dtype).tiny).sqrt()
-            share = 1 / (length / (longest_step(x.dtype) * radius)).clamp_min(1)
-        z = (space - time) * share * share / radius**2
-        # Half angles give (cosh √z - 1)/z without cancellation.
-        half_cosh, half_sinhc = cosh_and_sinhc(z / 4)
-        versine = half_sinhc.square() / 2
-        sinhc, growth = half_cosh * half_sinhc * share, z * versine
-
-        free = torch.addcmul(sinhc * u_free, growth, start.free) + start.free
-        axis = start.axis
-        if self._round_width > 1:
-            climb = velocity.outward * start.height / radius
-            axis = axis * ((1 + growth) * start.height + sinhc * climb) + sinhc * velocity.turn
-            axis = axis / dot(axis, axis).sqrt()
-        reach = dot(free, free)
-        if hold:
-            limit = (edge(x.dtype) * radius) ** 2
-            held = reach > limit
-            free = free * (reach / limit).clamp_min(1).rsqrt()
-            reach = reach.clamp_max(limit)
-        end = Point(axis, free, (reach + radius**2).sqrt(), radius)
-        y = self._place(end)
+        velocity = start.resolve(*self._split(motion.shortened(u) if hold else u))
+        moved = motion.follow(start, velocity, hold=hold, is_step=is_step)
+        y = self._place(moved.end)
         if v is None:
             return y, y
-
-        v_round, v_free = self._split(v)
-        product = velocity.scalar_product(start.resolve(v_round, v_free)) / radius**2
-        along_x, along_u = product * sinhc, product * versine * share * share
-        turn = end.turning(v_round + along_x * start.height * start.axis + along_u * u_round)
-        v_free = torch.addcmul(torch.addcmul(v_free, along_x, start.free), along_u, u_free)
-        carried = self._tangent(end, turn, v_free)
-        return y, (torch.where(held, 0, carried) if hold else carried)
+        return y, self._tangent(moved.end, *moved.carry(start.resolve(*self._split(v))))
 
     def _expmap0(self, u: Tensor) -> Tensor:
         origin = self._origin(u)

@@ -14,8 +14,8 @@ from torch_semiriem.optim._core import complex_points, distributed
 EUCLIDEAN = geoopt.Euclidean()
 # A point is clearly off when this share of its size is wrong; float32's rounding is far less.
 _CLEARLY_OFF = 1e-3
-# Working on this many entries at a time keeps a large table's temporaries small.
-_CHUNK = 1 << 18
+# Working on about this many entries at a time keeps a large table's temporaries small.
+_CHUNK = 1 << 19
 
 
 def is_plain(manifold: geoopt.Manifold) -> bool:
@@ -72,7 +72,7 @@ def chunks(manifold: geoopt.Manifold, x: Tensor) -> Sequence[Tensor]:
 
 
 def rows_per_chunk(x: Tensor, threads: int = 1) -> int:
-    return max(1, _CHUNK * threads * len(x) // x.numel())
+    return -(-len(x) // max(1, round(x.numel() / (_CHUNK * threads))))
 
 
 def require_on_manifold(manifold: geoopt.Manifold, x: Tensor, name: str) -> None:

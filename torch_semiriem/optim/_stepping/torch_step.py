@@ -123,8 +123,6 @@ def apply_rule(
     if not (options.gradient is parameters.gradient and _gains_from_chunks(manifold, x)):
         return _writes((x, *moments), _stepped(manifold, rule, x, grad, moments, options))
     by_columns = x.shape[-1] <= _NARROW
-    if by_columns:
-        options = options._replace(gradient=_gradient_by_columns)
     for piece in _chunks(x, grad, moments):
         points, pull, *old = map(_by_columns, piece) if by_columns else piece
         results = _stepped(manifold, rule, points, pull, Moments(*old), options)
@@ -168,12 +166,12 @@ def _chunks(x: Tensor, grad: Tensor, moments: Moments) -> Iterable[Sequence[Any]
         yield [None if t is None else t[start : start + rows] for t in (x, grad, *moments)]
 
 
-def _gradient_by_columns(manifold: geoopt.Manifold, x: Tensor, egrad: Tensor) -> Tensor:
-    return _by_columns(parameters.gradient(manifold, x, egrad))
-
-
 def _by_columns(tensor: Tensor | None) -> Any:
-    return None if tensor is None else tensor.movedim(-1, 0).contiguous().movedim(0, -1)
+    if tensor is None or tensor.shape[-1] == 1:
+        return tensor
+    columns = tensor.new_empty(tensor.shape[-1], *tensor.shape[:-1]).movedim(0, -1)
+    # In float32, torch's own transposing copy takes almost twice as long.
+    return torch.add(tensor, 0, out=columns)
 
 
 def _stepped(
@@ -242,8 +240,8 @@ def _from_origin(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
 
 
 def _is_within(tensor: Tensor, limit: float) -> bool:
-    low, high = torch.aminmax(tensor)
-    return -limit <= low.item() and high.item() <= limit
+    # Not aminmax, which would copy a table of columns into rows.
+    return -limit <= tensor.amin().item() and tensor.amax().item() <= limit
 
 
 def _propose(
