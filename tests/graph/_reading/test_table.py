@@ -73,6 +73,7 @@ WITHOUT_WEIGHTS = {
     "tabs and spaces": lines("{u}\t{v}").replace("\t", " ", 1),
     "empty weights": "source,target,weight\n" + lines("{u},{v},"),
     "short rows": "source,target,note\n" + lines("{u},{v}"),
+    "Ctrl-Z": lines("{u},{v}") + "\x1a",
     "lines in a note": "source,target,note\n" + lines('{u},{v},"one\n# two, ""three"""'),
 }
 
@@ -104,6 +105,9 @@ def test_what_networkx_writes(delimiter, data):
         [("GeneA", "GeneB"), ("GeneC", "GeneD")],
         [("0", "1"), ("2", "3"), ("3", "4")],
         [("hub", "1"), ("hub", "2"), ("hub", "3")],
+        [("alice", "bob"), ("007", "7")],
+        [("a", "x"), ("b", "1"), ("c", "2")],
+        [("[[a]]", "[[b]]"), ("[[b]]", "<c>")],
         [("root", "0"), ("0", "1"), ("0", "2")],
         [("Ann Lee", "Bob Ray"), ("Bob Ray", "Cy Young")],
         [("Doe, J.", "Roe, R."), ("Roe, R.", 'The "Kid"')],
@@ -122,6 +126,7 @@ def test_names_stay_as_typed_and_the_first_edge_is_no_header(edges, delimiter):
 def test_a_header_in_any_words_shows_above_numbers():
     assert listed(read_from("foo,bar\n1,2\n2,3\n")) == [("1", "2"), ("2", "3")]
     assert listed(read_from("0,1\nAnn,Bob\nBob,Cy\n")) == [("Ann", "Bob"), ("Bob", "Cy")]
+    assert listed(read_from("0,1,2\n0,1,0.5\n")) == [("0", "1", 0.5)]
     assert listed(read_from("source,target\nsource,sink\n")) == [("source", "sink")]
 
 
@@ -202,6 +207,8 @@ def test_a_bad_weight_is_refused_with_its_line(weight, line):
         ("a;b;1,5\nb;c;2.5\n", "line 2 .* decimal mark is ','"),
         (",a,b,c\na,0,1,1\nb,1,0,0\nc,1,0,0\n", "adjacency matrix"),
         ("0 1 1 0\n1 0 0 0\n1 0 0 1\n0 0 1 0\n", "adjacency matrix"),
+        pytest.param("a," * 2000, "limit of 1,000 columns", id="wide"),
+        pytest.param("a,b\n" * 5000 + "c, \n", "line 5001 lacks", id="late"),
         pytest.param("a,b\n" + "c" * 2**21, "line 2 is longer", id="long"),
     ],
 )

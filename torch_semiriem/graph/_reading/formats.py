@@ -25,7 +25,7 @@ _BANNER = re.compile(rb"(?i)\s*%+MatrixMarket[ \t]+matrix[ \t]+(\w+)[ \t]+(\w+)[
 _GML_GRAPH = re.compile(rb"(?m)^[ \t]*graph\s*\[")
 _XML = re.compile(rb"(?i)\s*<(\?xml|!--|!doctype|graphml|gexf|html)")
 _UNREAD = {
-    "JSON": re.compile(rb'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{])'),
+    "JSON": re.compile(rb'\s*(\{\s*"[^"\n]*"\s*:|\[\s*(\{\s*"|\[\s*["\d]))'),
     "Pajek's format": re.compile(rb"(?im)^\*vertices[ \t]+\d"),
     "Graphviz's format": re.compile(rb"\s*(strict )?(di)?graph\b[^\n{,;\t]*\{(?!['}])"),
 }

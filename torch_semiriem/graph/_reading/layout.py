@@ -14,6 +14,7 @@ _MAX_PREAMBLE = 20
 # A column that counts up for this long is no accident.
 _LONG_COUNT = 20
 _MISSING = re.compile(r"(?i)#?n/?a|null|none|[-?]|#\w+(/0)?[!?]|.*(?<![\w.])\d.*")
+_ID = re.compile(r"(?!0\d)-?\d[\d.e+]*")
 
 Table = list[list[str]]
 
@@ -101,7 +102,9 @@ def _is_unlike_edges(row: list[str], below: Table, names: set[str], is_first: bo
         return False
     if is_first and filled == [str(column) for column in range(len(filled))]:
         # What pandas writes for columns without names.
-        return not row[0] or not any(is_number(field) for other in below for field in other[:2])
+        has_names = not any(is_number(field) for other in below for field in other[:2])
+        has_floats = len(row) == 3 and all("." in other[-1] for other in below)
+        return not row[0] or has_names or has_floats
     if any(map(is_number, filled)):
         return False
     ends = headings.likely_ends(row)
@@ -109,15 +112,15 @@ def _is_unlike_edges(row: list[str], below: Table, names: set[str], is_first: bo
         return True
     if not is_first:
         return False
-    has_words_over_numbers = any(
-        field
-        and not (column > 1 and _MISSING.fullmatch(field))
-        and _holds_numbers(below, column)
-        and (names.isdisjoint(filled) or headings.weight_column([field]) == 0)
-        for column, field in enumerate(row)
-    )
     is_new = names.isdisjoint(filled)
-    return has_words_over_numbers or not row[0] or (is_new and headings.are_nouns(row[:2]))
+    tops_weights = any(
+        (is_new and column > 1) or headings.weight_column([field]) == 0
+        for column, field in enumerate(row)
+        if field and not _MISSING.fullmatch(field) and _holds_numbers(below, column)
+    )
+    # 007 is a name, and so may stand below other names.
+    tops_ids = all(_ID.fullmatch(field) for other in below for field in other[:2] if field)
+    return tops_weights or not row[0] or (is_new and (tops_ids or headings.are_nouns(row[:2])))
 
 
 def _shape(name: str) -> str:
@@ -202,7 +205,9 @@ def _find_columns(
         if len(free) > 2:
             free = [column for column in free if not headings.numbers_rows(header[column])]
         rest = [[row[column] for column in free] for row in body]
-        if len(free) < 2 or (len(free) > 2 and not _starts_with_ends(rest)):
+        has_numbers = [_holds_numbers(body, column) for column in free]
+        is_plain = len(free) == 2 or has_numbers == [False, False, True]
+        if len(free) < 2 or not (is_plain or _starts_with_ends(rest)):
             raise ValueError(
                 f"the header above line {line} ({shown(', '.join(header))}) does not say which "
                 f"columns are the source and the target; pass them, as in "

@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from torch_semiriem.graph._reading.options import SPACES, Options, option, shown
@@ -58,10 +58,11 @@ def rows_of(text: bytes, dialect: Dialect, options: Options, comments: list[Row]
     """Yield the line number and the fields of each row, and put the first comments aside."""
     delimiter, marks = dialect.delimiter, options.comment_marks
     separator = None if delimiter == SPACES else delimiter
-    blank = f' \t\n\r\f\v\xa0\x1a"{delimiter}'
+    blank = f' \t\n\r\f\v\xa0"{delimiter}'
     # Between other delimiters a name may hold " # ", so there it takes the user's word.
     has_remarks = "#" in marks and (separator is None or options.comments is not None)
     lines = _lines(text, dialect.skip)
+    unquoted = _unquoter(delimiter, (line for _, line in lines))
     for number, line in lines:
         bare = line.strip()
         if not bare.strip(blank):
@@ -76,10 +77,7 @@ def rows_of(text: bytes, dialect: Dialect, options: Options, comments: list[Row]
         if dialect.has_attributes and (found := _attributes_in(bare)):
             given = _WEIGHT_ATTRIBUTE.search(bare, found.start())
             line, weight = bare[: found.start()], given[1] if given else ""
-        if '"' in line:
-            fields = _unquoted(number, line, (rest for _, rest in lines), delimiter)
-        else:
-            fields = line.rstrip("\n").split(separator)
+        fields = unquoted(number, line) if '"' in line else line.rstrip("\n").split(separator)
         yield number, fields if weight is None else [*fields, weight]
 
 
@@ -110,19 +108,28 @@ def _without_remark(line: str) -> str:
     return line[: remark.start()] if remark else line
 
 
-def _unquoted(number: int, line: str, further: Iterator[str], delimiter: str) -> list[str]:
-    if delimiter == SPACES:
-        line = line.strip().replace("\t", " ")
-    # A quote that stays open takes in further lines, and must then close properly.
-    is_open = line.count('"') % 2 == 1
-    lines = itertools.chain([line], further if is_open else ())
-    try:
-        return next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=is_open))
-    except csv.Error as error:
-        raise ValueError(
-            f"line {number} ({shown(line.strip())}) opens a quote that does not close ({error}); "
-            'close it, and write a quote within quotes as ""'
-        ) from None
+def _unquoter(delimiter: str, further: Iterator[str]) -> Callable[[int, str], list[str]]:
+    """Return what splits a numbered line with quotes. An open quote takes in `further` lines."""
+    parse = functools.partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
+    # Making a reader costs more than a line does, so this one is fed a line at a time.
+    pending: list[str] = []
+    reader = parse(iter(pending.pop, None))
+
+    def unquoted(number: int, line: str) -> list[str]:
+        pending.append(line.strip().replace("\t", " ") if delimiter == SPACES else line)
+        try:
+            try:
+                return next(reader)
+            except IndexError:
+                # Strictly, or two stray quotes would swallow the edges between them.
+                return next(parse(itertools.chain([line], further), strict=True))
+        except csv.Error as error:
+            raise ValueError(
+                f"line {number} ({shown(line.strip())}) opens a quote that does not close "
+                f'({error}); close it, and write a quote within quotes as ""'
+            ) from None
+
+    return unquoted
 
 
 def _delimiter_of(lines: list[str], first_line: int) -> str:

@@ -16,6 +16,8 @@ from torch_semiriem.graph._reading.weights import Weights
 from torch_semiriem.graph.data import MAX_NODES, Graph
 
 MAX_EDGES = 100_000_000
+MAX_COLUMNS = 1000
+_BATCH = 4096
 
 
 def read_table(text: bytes, options: Options) -> Graph:
@@ -23,7 +25,7 @@ def read_table(text: bytes, options: Options) -> Graph:
     dialect = dialect_of(text, options)
     comments: list[Row] = []
     rows = rows_of(text, dialect, options, comments)
-    sample = list(itertools.islice(rows, SAMPLE_ROWS))
+    sample = list(map(_checked_columns, itertools.islice(rows, SAMPLE_ROWS)))
     if not sample:
         hint = f"; if names begin with # or %, pass {option('comments', '')}" if comments else ""
         raise ValueError(f"there are no edges in the file{hint}")
@@ -35,20 +37,32 @@ def read_table(text: bytes, options: Options) -> Graph:
     # Files that were joined end to end repeat their header.
     is_sure = layout.header and (weighted or headings.sure_ends(layout.header))
     header = sample[layout.start - 1][1] if is_sure and layout.start else None
-    for line, fields in itertools.chain(sample[layout.start :], rows):
-        if fields == header:
-            continue
-        if len(fields) != layout.width:
-            _check_width(line, fields, layout, dialect)
-        nodes.line = line
-        ends.append(nodes[fields[source]])
-        ends.append(nodes[fields[target]])
-        if weighted:
-            weights.add(line, fields[weighted[0]])
+    rows, width = itertools.chain(sample[layout.start :], rows), layout.width
+    while True:
+        # Looking names up in batches takes far less time than one by one.
+        lines, line = [], 0
+        mentions: list[str] = []
+        for line, fields in itertools.islice(rows, _BATCH):
+            if fields == header:
+                continue
+            if len(fields) != width:
+                _check_width(line, fields, layout, dialect)
+            lines.append(line)
+            mentions += fields[source], fields[target]
+            if weighted:
+                weights.add(line, fields[weighted[0]])
+        if not line:
+            break
+        before = len(ends)
+        try:
+            ends.extend(map(nodes.__getitem__, mentions))
+        except ValueError as error:
+            raise ValueError(f"line {lines[(len(ends) - before) // 2]} {error}") from None
         if len(ends) > 2 * MAX_EDGES:
             raise ValueError(f"line {line} passes the limit of {MAX_EDGES:,} edges")
 
     edges = np.asarray(ends).reshape(-1, 2)
+    nodes.clear()  # The names stay, and the memory goes to the graph.
     if options.comments is None:
         _check_comments(comments, nodes.names, layout, dialect, options)
     if options.header is None and layout.header is None:
@@ -62,27 +76,38 @@ class _Nodes(dict[str, int]):
 
     def __init__(self, options: Options) -> None:
         self.names: list[str] = []
-        self.line = 0
         self._doubts_remarks = options.comments is None
 
     def __missing__(self, field: str) -> int:
-        name = unicodedata.normalize("NFC", field.replace("\ufeff", "").strip())
+        name = field.strip()
+        if not name.isascii():
+            name = unicodedata.normalize("NFC", name.replace("\ufeff", "").strip())
         if not name:
             raise ValueError(
-                f"line {self.line} lacks the name of a node; mend or delete it. A node without "
-                "edges can be listed as joined to itself"
+                "lacks the name of a node; mend or delete it. A node without edges can be listed "
+                "as joined to itself"
             )
-        if self._doubts_remarks and " # " in name:
+        if " # " in name and self._doubts_remarks:
             raise ValueError(
-                f"line {self.line} has {shown(name)}, which is a name or ends in a comment; pass "
+                f"has {shown(name)}, which is a name or ends in a comment; pass "
                 f"{option('comments', '')} for a name, or {option('comments', '#')}"
             )
-        if name not in self:
-            if len(self.names) == MAX_NODES:
-                raise ValueError(f"line {self.line} passes the limit of {MAX_NODES:,} nodes")
-            self[name] = len(self.names)
-            self.names.append(name)
-        return self.setdefault(field, self[name])
+        if name != field:
+            return self.setdefault(field, self[name])
+        self[name] = position = len(self.names)
+        if position == MAX_NODES:
+            raise ValueError(f"passes the limit of {MAX_NODES:,} nodes")
+        self.names.append(name)
+        return position
+
+
+def _checked_columns(row: Row) -> Row:
+    if len(row[1]) > MAX_COLUMNS:
+        raise ValueError(
+            f"line {row[0]} passes the limit of {MAX_COLUMNS:,} columns; an edge list has one edge "
+            "a line, and as_graph takes an adjacency matrix as a SciPy sparse matrix"
+        )
+    return row
 
 
 def _check_width(line: int, fields: list[str], layout: Layout, dialect: Dialect) -> None:

@@ -54,7 +54,8 @@ def load(path: str | os.PathLike[str], options: Options) -> bytes:
             f"line {line} holds a zero byte, so this is not plain text; save the edges as CSV, or "
             f"name the encoding, as in {option('encoding', 'utf-16-le')}"
         )
-    return text.removeprefix(codecs.BOM_UTF8)
+    # Some Windows programs end a file with Ctrl-Z.
+    return text.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
 
 
 def line_at(text: bytes, offset: int) -> int:

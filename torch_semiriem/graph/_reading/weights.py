@@ -1,7 +1,6 @@
 """A column of weights, with a decimal point or a decimal comma and marks between thousands."""
 
 import array
-import contextlib
 import math
 import re
 
@@ -38,8 +37,7 @@ class Weights:
             self._first_empty, self._empties = self._first_empty or line, self._empties + 1
             self._values.append(1.0)
             return
-        has_mark = "." in field or "," in field
-        if self._decimal is None and has_mark:
+        if self._decimal is None and ("." in field or "," in field):
             value = self._settle(line, field)
         else:
             value = _value(field, self._decimal or ".")
@@ -95,8 +93,10 @@ def _bad_weight(line: int, what: str) -> ValueError:
 def _value(field: str, decimal: str) -> float | None:
     between = "," if decimal == "." else "."
     if between not in field and "_" not in field:
-        with contextlib.suppress(ValueError):
+        try:
             return float(field.replace(",", "."))
+        except ValueError:
+            pass
     if _GROUPED[decimal].fullmatch(field):
         return float(re.sub(rf"[{between}\s'’]", "", field).replace(",", "."))
     return None
