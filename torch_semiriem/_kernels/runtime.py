@@ -121,7 +121,7 @@ def _torch_team() -> Callable[[Work, int], None] | None:
         return None
     try:
         # Names are looked up in what torch links to. Calls through `PyDLL` keep the GIL.
-        path = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
+        path = str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")
         keeping, yielding = ctypes.PyDLL(path), ctypes.CDLL(path)
         begin, submit = keeping.GOMP_parallel_start, keeping.GOMP_task
         end, nothing = yielding.GOMP_parallel_end, keeping.omp_get_thread_num
