@@ -4,10 +4,12 @@ import argparse
 import itertools
 
 import geoopt
+import numpy as np
 import torch
 
 import torch_semiriem as sr
-from benchmarks.harness import print_table, seconds_per_call
+from benchmarks.harness import print_table
+from benchmarks.step import ON_BOTH, cell, keep_freed_memory, on_both
 
 ROWS, DIMENSION, BATCH = 82_115, 10, (1024, 52)
 # So small that the points stay near the origin, where geoopt's float32 stays finite.
@@ -16,12 +18,7 @@ OPTIMIZERS = {
     "Adam": (sr.SemiRiemAdam, geoopt.optim.SparseRiemannianAdam, geoopt.optim.RiemannianAdam),
     "SGD": (sr.SemiRiemSGD, geoopt.optim.SparseRiemannianSGD, geoopt.optim.RiemannianSGD),
 }
-CASES = [
-    ("Adam", torch.float32, 1),
-    ("SGD", torch.float32, 1),
-    ("Adam", torch.float64, 1),
-    ("Adam", torch.float32, 2),
-]
+CASES = [("Adam", torch.float32), ("SGD", torch.float32), ("Adam", torch.float64)]
 
 
 def training_step(manifold, points, optimizer_class, batches, sparse=True):
@@ -43,8 +40,7 @@ def training_step(manifold, points, optimizer_class, batches, sparse=True):
     return step
 
 
-def row(name, dtype, threads, rounds):
-    torch.set_num_threads(threads)
+def row(name, dtype, rounds):
     torch.manual_seed(0)
     space, (ours, sparse, dense) = sr.Hyperbolic(DIMENSION), OPTIMIZERS[name]
     points = space.random(ROWS, DIMENSION + 1, std=0.3, dtype=dtype)
@@ -56,19 +52,19 @@ def row(name, dtype, threads, rounds):
         "sparse": training_step(space.lorentz(dtype), points, sparse, batches),
         "dense": training_step(space.lorentz(dtype), points, dense, batches, sparse=False),
     }
-    mine, *peers = seconds_per_call(contenders, rounds=rounds, min_time=0.2).values()
-    cells = (f"{1e3 * peer:.1f} ({peer / mine:.1f}×)" for peer in peers)
-    return name, str(dtype).removeprefix("torch."), threads, f"{1e3 * mine:.2f}", *cells
+    mine, *peers = on_both(contenders, rounds, min_time=0.1).values()
+    cells = (cell(1e3 * seconds) for seconds in (mine, *peers))
+    return name, str(dtype).removeprefix("torch."), *cells, cell(np.minimum(*peers) / mine)
 
 
 def main(argv=()):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=15)
-    rounds, threads = parser.parse_args(argv).rounds, torch.get_num_threads()
+    parser.add_argument("--rounds", type=int, default=7)
+    rounds = parser.parse_args(argv).rounds
+    keep_freed_memory()
     title = f"A sparse training step, {ROWS:,} × {DIMENSION + 1}, batch {BATCH[0]:,} × {BATCH[1]}"
-    header = ["optimizer", "dtype", "threads", "ours, ms", "geoopt sparse, ms", "geoopt dense, ms"]
-    print_table(title, header, (row(*case, rounds) for case in CASES))
-    torch.set_num_threads(threads)
+    header = ["optimizer", "dtype", "ours", "geoopt sparse", "geoopt dense", "its best ÷ ours"]
+    print_table(f"{title} (ms {ON_BOTH})", header, (row(*case, rounds) for case in CASES))
 
 
 if __name__ == "__main__":
