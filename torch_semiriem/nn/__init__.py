@@ -1,6 +1,25 @@
 """Modules whose parameters or values lie on a manifold."""
 
+from torch_semiriem.nn.attention import ManifoldAttention
 from torch_semiriem.nn.averaging import AveragedModel
 from torch_semiriem.nn.embedding import ManifoldEmbedding
+from torch_semiriem.nn.graph_conv import ManifoldGraphConv
+from torch_semiriem.nn.layers import (
+    FromManifold,
+    ManifoldClassifier,
+    ManifoldLinear,
+    Pointwise,
+    ToManifold,
+)
 
-__all__ = ["AveragedModel", "ManifoldEmbedding"]
+__all__ = [
+    "AveragedModel",
+    "FromManifold",
+    "ManifoldAttention",
+    "ManifoldClassifier",
+    "ManifoldEmbedding",
+    "ManifoldGraphConv",
+    "ManifoldLinear",
+    "Pointwise",
+    "ToManifold",
+]

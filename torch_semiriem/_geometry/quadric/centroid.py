@@ -25,11 +25,17 @@ def centroid(point: Point, mean: Mean, *, once: bool) -> Point:
     radius, widths = point.radius, [point.axis.shape[-1], point.free.shape[-1], 1]
     rows = torch.cat([point.axis * point.height, point.free, point.height], -1)
     round_block, free, height = mean(rows).split(widths, -1)
+    reach = dot(free, free)
     if once:
-        square = (height.square() - dot(free, free)).clamp_min(radius**2)
+        square = (height.square() - reach).clamp_min(radius**2)
     else:
         # What exceeds r² is a variance of the unit vectors (s, r)/R, which does not cancel.
         across = point.free / point.height - free / height
         along = radius / point.height - radius / height
         square = radius**2 + height * mean(point.height * (dot(across, across) + along.square()))
-    return Point.over(unit_or_first_axis(round_block), free * (radius / square.sqrt()), radius)
+    shrink = radius**2 / square
+    if widths[0] == 1:
+        axis = torch.ones_like(round_block).where(round_block >= 0, -1)
+    else:
+        axis = unit_or_first_axis(round_block)
+    return Point(axis, free * shrink.sqrt(), (radius**2 + reach * shrink).sqrt(), radius)

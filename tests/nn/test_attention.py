@@ -1,0 +1,79 @@
+"""Attention, against torch's on Euclidean space and against its formula elsewhere."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_semiriem as sr
+from tests.catalogue import points
+from tests.oracles import signs
+
+F64 = torch.float64
+SPACES = [sr.Minkowski(1, 5), sr.Hyperbolic(6), sr.PseudoHyperbolic(4, 3, 2.0), sr.DeSitter(6, 0.5)]
+ALLOWED = torch.tensor([[1, 1, 0, 1], [0, 1, 1, 0], [1, 0, 1, 1], [0, 0, 1, 0]]).bool()
+
+
+@pytest.mark.parametrize("heads", [1, 3])
+@pytest.mark.parametrize("mask", [None, ALLOWED, ALLOWED.float().log() + torch.arange(4)])
+@pytest.mark.parametrize("is_causal", [False, True])
+def test_on_euclidean_space_it_is_multihead_attention(heads, mask, is_causal):
+    ours = sr.nn.ManifoldAttention(sr.Minkowski(0, 6), heads)
+    theirs = torch.nn.MultiheadAttention(6, heads, batch_first=True)
+    theirs.out_proj.load_state_dict(ours.out_proj.state_dict())
+    maps = ours.q_proj, ours.k_proj, ours.v_proj
+    theirs.in_proj_weight.data = torch.cat([linear.weight for linear in maps])
+    theirs.in_proj_bias.data = torch.cat([linear.bias.data.normal_() for linear in maps])
+    added = torch.zeros(4, 4) if mask is None else mask.float().log() if mask is ALLOWED else mask
+    added = added + torch.ones(4, 4).tril().log() if is_causal else added
+    rows = torch.randn(3, 2, 4, 6)
+    assert_close(ours(*rows, mask, is_causal), theirs(*rows, attn_mask=added)[0])
+
+
+@pytest.mark.parametrize("space", SPACES, ids=repr)
+@pytest.mark.parametrize("heads", [1, 2])
+def test_each_head_takes_the_centroid_under_the_softmax_of_the_scalar_product(space, heads):
+    layer = sr.nn.ManifoldAttention(space, heads, dtype=F64)
+    small, query, (key, value) = layer.head_space, points(space, 2, 3), points(space, 2, 5)
+    assert small.dimension == 6 // heads
+    assert small.signature(small.origin())[1] == -(-space.signature(key)[1] // heads)
+
+    def project(linear, x):
+        return map(sr.nn.ToManifold(small), linear(sr.nn.FromManifold(space)(x)).chunk(heads, -1))
+
+    parts = []
+    projected = map(project, (layer.q_proj, layer.k_proj, layer.v_proj), (query, key, value))
+    for q, k, v in zip(*projected, strict=True):
+        weights = (signs(small) * q @ k.T / small.dimension**0.5).softmax(-1)
+        parts.append(sr.nn.FromManifold(small)(small.centroid(v, weights)))
+    expected = sr.nn.ToManifold(space)(layer.out_proj(torch.cat(parts, -1)))
+    assert_close(layer(query, key, value), expected)
+    assert_close(layer(query, key.flip(0), value.flip(0)), expected)
+
+
+@pytest.mark.parametrize(("radius", "size"), [(1e3, 1.0), (1.0, 3.0)])
+def test_float32_agrees_with_float64_at_any_radius(radius, size):
+    space = sr.PseudoHyperbolic(2, 5, radius)
+    layer, x = sr.nn.ManifoldAttention(space), sr.nn.ToManifold(space)(size * torch.randn(9, 6))
+    found, x = layer(x, x, x), x.double()
+    assert_close(found.double(), layer.double()(x, x, x), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("space", SPACES, ids=repr)
+def test_a_query_that_may_see_nothing_gets_the_origin(space):
+    layer, x = sr.nn.ManifoldAttention(space, 2), points(space, 1, 4, dtype=torch.float32)
+    found = layer(x.requires_grad_(), x, x, ALLOWED & (torch.arange(4) > 0)[:, None])
+    assert_close(found[0, 0], space.origin())
+    assert torch.autograd.grad(found.sum(), x)[0].isfinite().all()
+
+
+def test_bad_arguments_are_named():
+    space = sr.Hyperbolic(6)
+    layer, x = sr.nn.ManifoldAttention(space), space.random(3, 7)
+    with pytest.raises(ValueError, match=r"num_heads must divide the 6 dimensions.*got 4"):
+        sr.nn.ManifoldAttention(space, 4)
+    with pytest.raises(ValueError, match="each key needs a value, got 3 and 2"):
+        layer(x, x, x[:2])
+    with pytest.raises(ValueError, match="rows of points"):
+        layer(x[0], x, x)
+    with pytest.raises(ValueError, match=r"\(\.\.\., 7\)"):
+        layer(x, x[:, 1:], x)
