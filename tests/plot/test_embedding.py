@@ -91,6 +91,8 @@ def test_a_map_takes_place_from_space_and_colour_and_size_from_time(p):
     ax = sr.plot.embedding(points, sr.Minkowski(p, 2), colors="red", view="map")
     assert ax.collections[0].get_sizes().argmax() == 7
     assert ax.collections[0].get_facecolor().tolist() == [[1, 0, 0, 1]]
+    ax = sr.plot.embedding(points, sr.Minkowski(p, 2), [(3, 1), (2, 3), (3, 4)], view="map")
+    assert ax.collections[0].get_sizes().argmax() == 3
 
 
 def test_the_edges_decide_between_a_diagram_and_a_map():

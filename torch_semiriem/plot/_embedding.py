@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 
 _EDGE_SAMPLES = 24
 _MAX_EDGES = 100_000
-# Up to so many points all are named; of more, only the best connected that have room.
-_ALL_NAMED, _SOME_NAMED = 100, 20
+# So many names fit inside their points, or beside them.
+_NAMED_INSIDE, _NAMED_BESIDE = 100, 40
+_PROMINENT = 20
 # A map on which edges are this long, against all pairs, shows little of the graph.
 _POOR_STRETCH = 0.5
 # Edges that follow the causal order this often were trained to.
@@ -47,8 +48,8 @@ def embedding(
 
     - "spacetime": time upward, with light cones, for `Minkowski(1, q)` and `DeSitter(2)`. It is
       their default, unless q > 1 and the edges do not follow the causal order.
-    - "map": place from the spacelike axes, and time as colour. The further a point's time is from
-      the median, the larger it is drawn, which tends to show the hubs. It is the default elsewhere.
+    - "map": place from the spacelike axes, and time as colour. A point grows with the time that its
+      edges span, or without edges with its time from the median. It is the default elsewhere.
     - "chains": distances on the page follow the shortest chains of `dissimilarity`. It suits up to
       1,000 points trained on that measure, and replaces a default map that leaves the edges long.
 
@@ -59,7 +60,7 @@ def embedding(
         manifold: Where they lie.
         edges: Pairs of row numbers. Of more than 100,000, a sample is drawn.
         colors: A colour or a number for each point, as matplotlib's `scatter` takes them.
-        labels: A name for each point. Of more than 100, those with the most edges are shown.
+        labels: A name for each point. Where not all fit, those with the most edges are shown.
         cones: The rows whose light cones a spacetime diagram shows; by default the most central.
         view: One of the three above.
         ax: Where to draw.
@@ -78,8 +79,8 @@ def embedding(
     ax = _canvas.axes(ax)
     _draw_edges(ax, _edge_lines(chart, manifold, points, places, pairs), places)
     names = None if labels is None else [str(label) for label in labels]
-    fits_inside = names is not None and len(names) <= _ALL_NAMED and max(map(len, names)) <= 3
-    _draw_points(ax, places, times, colors, fits_inside)
+    fits_inside = names is not None and len(names) <= _NAMED_INSIDE and max(map(len, names)) <= 3
+    _draw_points(ax, places, times, pairs, colors, fits_inside)
     if names is not None:
         _draw_names(ax, places, names, degrees, fits_inside)
     if count > len(pairs):
@@ -186,7 +187,7 @@ def _draw_edges(ax: "Axes", lines: Tensor, places: Tensor) -> None:
 
 
 def _draw_points(
-    ax: "Axes", places: Tensor, times: Tensor | None, colors: Any, hold_names: bool
+    ax: "Axes", places: Tensor, times: Tensor | None, pairs: Tensor, colors: Any, hold_names: bool
 ) -> None:
     size = 130 if hold_names else min(30, max(0.5, 200 / math.sqrt(len(places))))
     style: dict[str, Any] = {"zorder": 2, "linewidths": 0, "rasterized": len(places) > 10_000}
@@ -195,10 +196,14 @@ def _draw_points(
         ax.scatter(x, y, c=colors, s=size, **style)
         return
     remoteness = (times - times.median(0).values).norm(dim=-1)
+    if len(pairs):
+        # A hub differs in time from its many neighbours.
+        spans = (times[pairs[:, 0]] - times[pairs[:, 1]]).norm(dim=-1)
+        remoteness = pairs.flatten().bincount(spans.repeat_interleave(2), len(places)).sqrt()
     share = (remoteness / remoteness.max().clamp_min(1e-300)).numpy()
     # Only a few dozen grow much, however many points there are.
     ranks = (-share).argsort().argsort()
-    sizes = size + (200 if hold_names else 3 * size + 40) * share**2 / (1 + ranks / _SOME_NAMED)
+    sizes = size + (200 if hold_names else 3 * size + 40) * share**2 / (1 + ranks / _PROMINENT)
     if colors is not None:
         ax.scatter(x, y, c=colors, s=sizes, **style)
         return
@@ -211,9 +216,9 @@ def _draw_points(
     shades = LinearSegmentedColormap.from_list("time", ["#3d8bfd", "#8fd0b8", "#f5c542", "#f0523c"])
     style |= {"cmap": shades, "norm": Normalize(*np.quantile(time, [0.01, 0.99]))}
     dots = ax.scatter(x, y, c=time, s=sizes, **style)
-    if len(places) > _ALL_NAMED:
+    if len(places) > 5 * _PROMINENT:
         # The largest once more, so that the crowd does not bury them.
-        top = sizes.argsort()[-_SOME_NAMED:]
+        top = sizes.argsort()[-_PROMINENT:]
         ax.scatter(x[top], y[top], c=time[top], s=sizes[top], **style).set(ec="0.2", lw=0.4)
     label = "time" if is_single else "time (widest direction)"
     ax.figure.colorbar(dots, ax=ax, label=label, extend="both", shrink=0.7, fraction=0.05)
@@ -225,13 +230,13 @@ def _draw_names(
     from matplotlib.patheffects import withStroke
 
     shown = list(range(len(names)))
-    if len(names) > _ALL_NAMED:
+    if not fits_inside and len(names) > _NAMED_BESIDE:
         extent, shown = (places.amax(0) - places.amin(0)).max(), []
-        for row in degrees.argsort(descending=True, stable=True)[: 10 * _SOME_NAMED].tolist():
+        for row in degrees.argsort(descending=True, stable=True)[: 10 * _PROMINENT].tolist():
             # A letter takes about a sixtieth of the picture's width, and twice that in height.
             widths = torch.tensor([len(names[row]) + len(names[other]) + 2 for other in shown]) / 2
             across, up = (60 * (places[shown] - places[row]) / extent).abs().T
-            if len(shown) < _SOME_NAMED and not ((across < widths) & (up < 2)).any():
+            if len(shown) < _PROMINENT and not ((across < widths) & (up < 2)).any():
                 shown.append(row)
     style: dict[str, Any] = {"va": "center"}
     if not fits_inside:
