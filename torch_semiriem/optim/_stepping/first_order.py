@@ -73,7 +73,8 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             count, writes = int(counter) + 1, early.pop(index, None)
             if writes is None:
                 writes = self._step_entry(entry, grads[index], created[index], count)
-            torch_step.commit(writes)
+            if writes:
+                torch_step.commit(writes)
             counter.fill_(count)
             self._after_step(entry)
 
@@ -81,7 +82,10 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         # Gradients are read before the state: if torch.compile first meets a parameter as a key of
         # the state, it ties the graph to that very gradient and recompiles every step.
         grads = [gradients.by_rows(entry.param, entry.manifold) for entry in entries]
-        created = [states.missing(*self._state_of(entry)) for entry in entries]
+        created = [
+            states.missing(self.state.get(e.param, {}), self._moment_names(e.group))
+            for e in entries
+        ]
         if any(created) or any(group["nonfinite"] == "raise" for group in self.param_groups):
             torch.compiler.disable(self._prepare)(entries)
         for index, entry in enumerate(entries):
@@ -125,15 +129,14 @@ class FirstOrderOptimizer(ManifoldOptimizer):
     def _check_state(self, entry: Entry, state: dict[str, Any]) -> None:
         states.check_saved(entry, state, self._moment_names(entry.group))
 
-    def _state_of(self, entry: Entry) -> tuple[dict[str, Any], Names]:
-        return self.state.get(entry.param, {}), self._moment_names(entry.group)
-
     def _prepare(self, entries: list[Entry]) -> tuple[list[Tensor], list[list[str]]]:
         """Make every check, then create the missing state. Return the gradients and its keys."""
         grads, missing = [], []
         for entry in entries:
-            _check_decay(entry)
-            missing.append(states.check_writable(entry, *self._state_of(entry)))
+            if "decoupled_weight_decay" in entry.group:
+                _check_decay(entry)
+            state, names = self.state.get(entry.param, {}), self._moment_names(entry.group)
+            missing.append(states.check_writable(entry, state, names))
             grads.append(gradients.fitting(entry))
         if not any(missing):
             gradients.require_finite(entries, grads)
@@ -148,11 +151,9 @@ class FirstOrderOptimizer(ManifoldOptimizer):
                     "fused=None uses it wherever it applies"
                 )
         gradients.require_finite(entries, grads)
-        for entry, names in zip(entries, missing, strict=True):
-            for name in names:
-                self.state[entry.param][name] = states.blank(
-                    entry, name, self._moment_names(entry.group)
-                )
+        for entry, absent in zip(entries, missing, strict=True):
+            names = self._moment_names(entry.group)
+            self.state[entry.param] |= {name: states.blank(entry, name, names) for name in absent}
         return grads, missing
 
     def _discard(self, entries: list[Entry], created: list[list[str]]) -> None:

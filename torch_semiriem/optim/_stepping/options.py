@@ -1,4 +1,7 @@
-"""Reading the options of SGD and Adam, some of which may be tensors."""
+"""Reading the options of SGD and Adam, some of which may be tensors.
+
+A small step is mostly Python, and asking for a float is far quicker than asking for a tensor.
+"""
 
 import math
 from typing import Any
@@ -18,7 +21,7 @@ def number(option: Any) -> Any:
 
 def scalar(option: float | Tensor) -> Scalar:
     """An option as a float, unless reading it would break a graph or wait for a device."""
-    if not isinstance(option, Tensor):
+    if isinstance(option, float) or not isinstance(option, Tensor):
         return float(option)
     return float(option.item()) if is_readable(option) else option.reshape(())
 
@@ -28,12 +31,13 @@ def is_decoupled(group: Group) -> bool:
 
 
 def coupled_decay(group: Group) -> float:
-    return 0.0 if group.get("decoupled_weight_decay") else number(group["weight_decay"])
+    decay = 0.0 if group.get("decoupled_weight_decay") else group["weight_decay"]
+    return decay if isinstance(decay, float) else number(decay)
 
 
 def decayed(base: Scalar, count: int | Tensor) -> Scalar:
     """`1 - base ** count`, without cancellation when either is a float32 tensor."""
-    if isinstance(base, Tensor):
+    if not isinstance(base, float):
         return -torch.expm1(count * base.log())
     if isinstance(count, int) or base == 0:
         return 1 - base**count

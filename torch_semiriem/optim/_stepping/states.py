@@ -55,7 +55,7 @@ def check_writable(entry: Entry, state: dict[str, Any], names: Names) -> list[st
             continue
         if (moment := state.get(name)) is None:
             absent.append(name)
-        elif moment.shape != _shape(entry, index):
+        elif moment.shape != (_shape(entry, index) if index else param.shape):
             raise ValueError(
                 f"{entry.name} has shape {tuple(param.shape)}, but its {name} has "
                 f"{tuple(moment.shape)}: after resizing a parameter, make a new optimizer"
