@@ -1,0 +1,142 @@
+"""The loss under which a node's neighbours come first by `interval`, the heaviest foremost.
+
+With the chord s = <x-y, x-y> and the weight w = exp(-K asinh s), an edge (i, j) costs
+log(1 + Z/w_ij). Z sums the weights of all that should come later: i's non-neighbours, and its
+lighter neighbours. A node's loss is the mean over its edges.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_semiriem._geometry.quadric import lengths
+from torch_semiriem._geometry.quadric.quadric import Quadric
+from torch_semiriem._geometry.space_form import SpaceForm
+from torch_semiriem.graph import _spaces
+from torch_semiriem.graph._learning import fused_loss
+from torch_semiriem.graph._learning.neighbours import Neighbours, entries_of
+
+# A node's rivals are the closest negatives that it has met so far.
+RIVALS = 10
+_UNIFORM, _WALKS = 16, 12
+# Up to so many nodes, ranking against all costs about what drawing negatives does: with the
+# kernel, and on the spaces that have none.
+_MOST_FUSED, _MOST_UNFUSED = 6000, 400
+# The logarithm of a weight of 0. Infinities would put NaN into the derivatives.
+_NEVER = -1e30
+
+
+class IntervalLoss:
+    """The loss on one graph in one space.
+
+    Attributes:
+        is_drawn: Whether negatives are drawn, and are not simply all the non-neighbours.
+        ranks: For each node, whether it has a loss.
+    """
+
+    def __init__(self, space: SpaceForm, graph: Neighbours, sharpness: int) -> None:
+        self.space, self.graph, self.sharpness = space, graph, sharpness
+        self.unit, self.ranks = _spaces.scales(space).loss, graph.degrees > 0
+        self.is_drawn = graph.count > (_MOST_FUSED if fused_loss.knows(space) else _MOST_UNFUSED)
+
+    def __call__(
+        self,
+        points: Tensor,
+        rows: np.ndarray,
+        random: np.random.Generator,
+        rivals: np.ndarray | None = None,
+        hard: bool = True,
+    ) -> Tensor:
+        """The sum of the losses of `rows`. Their `rivals` join the negatives, and are updated."""
+        negatives = self._draw(rows, random, rivals, hard) if self.is_drawn else None
+
+        def in_torch(points: Tensor) -> tuple[Tensor, np.ndarray | None]:
+            return self._in_torch(points, rows, negatives, rivals is not None)
+
+        if fused_loss.applies(self.space, points):
+            task = self.graph, rows, negatives, self.sharpness, RIVALS
+            loss, closest = fused_loss.rank(self.space, self.unit, points, task, in_torch)
+        else:
+            loss, closest = in_torch(points)
+        if rivals is not None and negatives is not None:
+            rivals[rows] = closest
+        return loss
+
+    def _draw(
+        self, rows: np.ndarray, random: np.random.Generator, rivals: np.ndarray | None, hard: bool
+    ) -> np.ndarray:
+        """A row of candidates for each node. The loss skips repeats and neighbours among them."""
+        graph, count = self.graph, len(rows)
+        drawn = [random.integers(graph.count, size=(count, _UNIFORM * (4 - 3 * hard)), dtype="i4")]
+        if hard:
+            # Where edges are directed, one step leads to non-neighbours too.
+            near = graph.step(rows[:, None].repeat(_WALKS, 1), random)
+            drawn += [near[:, : _WALKS // 3], graph.step(near, random)]
+        if hard and rivals is not None:
+            own = rivals[rows]
+            # What is in the way of a node's rival or neighbour is likely in its own way too.
+            others = np.stack([own[:, random.integers(RIVALS)], near[:, 0]], 1)
+            drawn += [own, rivals[others].reshape(count, 2 * RIVALS), graph.step(own, random)]
+        return np.concatenate(drawn[::-1], 1, dtype=np.int32)
+
+    def _in_torch(
+        self, points: Tensor, rows: np.ndarray, negatives: np.ndarray | None, choose: bool
+    ) -> tuple[Tensor, np.ndarray | None]:
+        """The loss, and if they are drawn and asked for, each row's closest negatives."""
+        graph = self.graph
+        entries, owners = entries_of(graph.starts, rows)
+
+        def on_device(array: np.ndarray) -> Tensor:
+            return torch.as_tensor(array, device=points.device)
+
+        def look_up(nodes: np.ndarray) -> Tensor:
+            return points.index_select(0, on_device(nodes.ravel())).unflatten(0, nodes.shape)
+
+        ends, own = graph.ends[entries], look_up(rows)
+        if negatives is None:
+            is_barred = np.arange(graph.count) == rows[:, None]
+            is_barred[owners, ends] = True
+            others = points[None]
+        else:
+            negatives = np.sort(negatives)
+            pairs = np.arange(len(rows))[:, None] * graph.count + negatives
+            is_barred = np.isin(pairs, owners * graph.count + ends) | (negatives == rows[:, None])
+            is_barred[:, 1:] |= negatives[:, 1:] == negatives[:, :-1]
+            others = look_up(negatives)
+        far = self._log_weights(own[:, None], others).masked_fill(on_device(is_barred), _NEVER)
+        near = self._log_weights(own.index_select(0, on_device(owners)), look_up(ends))
+        against = far.logsumexp(1).index_select(0, on_device(owners))
+        if graph.lighter[entries].any():
+            place = entries - graph.starts[rows][owners]
+            lighter = _sums_of_lighter(near, place, graph.lighter[entries])
+            against = _log_of_sum(against, lighter)
+        losses = -torch.nn.functional.logsigmoid(near - against)
+        loss = (losses / on_device(graph.degrees[rows][owners])).sum()
+        if negatives is None or not choose:
+            return loss, None
+        best = far.detach().topk(RIVALS).indices.cpu().numpy()
+        return loss, np.take_along_axis(np.where(is_barred, rows[:, None], negatives), best, 1)
+
+    def _log_weights(self, x: Tensor, y: Tensor) -> Tensor:
+        space = self.space
+        if isinstance(space, Quadric) and fused_loss.knows(space):
+            half_chord = lengths.chords(space._point(x), space._point(y)).direct.squeeze(-1)
+            chord = 4 * space._sign * space.radius**2 * half_chord
+        else:
+            # A product's chord, or a quotient's, does not order pairs as its interval does.
+            chord = space.interval(x, y)
+        return -self.sharpness * (chord / self.unit**2).asinh()
+
+
+def _sums_of_lighter(near: Tensor, place: np.ndarray, lighter: np.ndarray) -> Tensor:
+    """For each edge, `logsumexp` over its node's first `lighter` ones; it is number `place`."""
+    places, counts = (torch.as_tensor(array, device=near.device) for array in (place, lighter))
+    for shift in (1 << power for power in range(int(lighter.max()).bit_length())):
+        near = torch.where(places >= shift, _log_of_sum(near, near.roll(shift)), near)
+    last = torch.arange(len(near), device=near.device) - places + counts - 1
+    return torch.where(counts > 0, near[last], _NEVER)
+
+
+def _log_of_sum(a: Tensor, b: Tensor) -> Tensor:
+    # The second derivative of torch's logaddexp is NaN where the two are far apart.
+    return torch.stack([a, b]).logsumexp(0)

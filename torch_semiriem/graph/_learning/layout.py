@@ -1,0 +1,50 @@
+"""Where the points start: a smooth layout of the graph in space, and almost no time."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_semiriem._geometry.space_form import SpaceForm
+from torch_semiriem.graph import _spaces
+from torch_semiriem.graph._learning.neighbours import Neighbours
+
+# The root mean square distance from the origin, and each axis's noise, in the scale of steps.
+_SPREAD, _NOISE = 3.4, 0.05
+_MOST_ROUNDS, _STEPS_A_ROUND = 20, 30
+# The share of a step that moves. A whole one would flip the two sides of a tree for ever.
+_MOVING = 0.9
+
+
+def start(space: SpaceForm, graph: Neighbours, epochs: int, random: np.random.Generator) -> Tensor:
+    """Points in float64. A short run gets a rough layout."""
+    timelike, spacelike = _spaces.axes(space)
+    places = random.normal(0, _NOISE, (graph.count, len(timelike) + len(spacelike)))
+    if len(spacelike):
+        rounds = min(_MOST_ROUNDS, -(-epochs // 10))
+        layout = _smooth_layout(graph, len(spacelike), rounds, random)
+        places[:, : len(spacelike)] += layout * (_SPREAD * (3 / len(spacelike)) ** 0.5)
+    vectors = torch.from_numpy(places * _spaces.scales(space).step)
+    return space.expmap(_spaces.origin(space), vectors @ torch.cat([spacelike, timelike]))
+
+
+def _smooth_layout(
+    graph: Neighbours, axes: int, rounds: int, random: np.random.Generator
+) -> np.ndarray:
+    """Uncorrelated coordinates, each uniform from -1 to 1, that change little along edges.
+
+    This is the power iteration for a spectral layout. Replacing values by their ranks keeps it
+    from gathering on a small component or a long tail, as eigenvectors do.
+    """
+    x = random.standard_normal((graph.count, axes), np.float32)
+    even = np.linspace(-1, 1, graph.count, dtype=np.float32)
+    for _ in range(rounds):
+        for _ in range(_STEPS_A_ROUND):
+            x += _MOVING * (graph.walk @ x - x)
+        # Gram-Schmidt, without BLAS, whose sums depend on the number of threads.
+        columns = np.array(x.T, np.float64, order="C")
+        for axis, column in enumerate(columns):
+            column -= column.mean()
+            for earlier in columns[:axis]:
+                column -= earlier * ((earlier * column).sum() / ((earlier**2).sum() or 1))
+            x[column.argsort(kind="stable"), axis] = even
+    return x

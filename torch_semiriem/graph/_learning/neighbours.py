@@ -1,0 +1,87 @@
+"""Each node's neighbours as flat arrays, and random walks along them."""
+
+import functools
+import weakref
+from typing import Any
+
+import numpy as np
+
+from torch_semiriem.graph.data import Graph
+
+_KNOWN: weakref.WeakKeyDictionary[Graph, "Neighbours"] = weakref.WeakKeyDictionary()
+
+
+class Neighbours:
+    """Node i's neighbours are `ends[starts[i] : starts[i + 1]]`, lightest first.
+
+    Attributes:
+        lighter: For each entry, how many of its node's edges weigh less.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.count, self.edges = len(graph.names), graph.edges.numpy()
+        sources, ends = self.edges.T if graph.directed else _both_ways(self.edges)
+        self.degrees = np.bincount(sources, minlength=self.count)
+        self.starts = np.append(0, self.degrees.cumsum())
+        self.lighter = np.zeros(len(ends), np.int32)
+        if graph.weights is None:
+            self.ends = (np.sort(sources * self.count + ends) % self.count).astype(np.int32)
+            return
+        weights = np.tile(graph.weights.numpy(), 1 if graph.directed else 2)
+        order = np.lexsort((ends, weights, sources))
+        self.ends, sources, weights = ends[order].astype(np.int32), sources[order], weights[order]
+        is_heavier = np.diff(weights, prepend=0) > 0
+        firsts = np.maximum.accumulate(np.arange(len(order)) * is_heavier)
+        self.lighter[:] = (firsts - self.starts[sources]).clip(0)
+
+    @staticmethod
+    def of(graph: Graph) -> "Neighbours":
+        """Those of `graph`, which are kept for as long as it lives."""
+        if graph not in _KNOWN:
+            _KNOWN[graph] = Neighbours(graph)
+        return _KNOWN[graph]
+
+    def __getitem__(self, node: int) -> np.ndarray:
+        return self.ends[self.starts[node] : self.starts[node + 1]]
+
+    @functools.cached_property
+    def walk(self) -> Any:
+        """The matrix of a step along any edge, either way, or on the spot."""
+        from scipy.sparse import csr_array
+
+        spots = np.arange(self.count)
+        pairs = [np.append(end, spots).astype(np.int32) for end in _both_ways(self.edges)]
+        matrix = csr_array((np.ones(len(pairs[0]), np.float32), pairs), (self.count,) * 2)
+        choices = np.diff(matrix.indptr)
+        matrix.data[:] = np.repeat(1 / choices, choices)
+        return matrix
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The nodes in an order that keeps neighbours together."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        return np.ascontiguousarray(reverse_cuthill_mckee(self.walk, True), np.int32)
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Each node's place in `order`."""
+        return self.order.argsort().astype(np.int32)
+
+    def step(self, nodes: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Where one step of `walk` leads from each of `nodes`."""
+        first = self.walk.indptr.take(nodes)
+        choices = self.walk.indptr.take(nodes + 1) - first
+        chosen = (random.random(nodes.shape) * choices).astype(first.dtype)
+        return self.walk.indices.take(first + chosen)
+
+
+def entries_of(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of some rows of a flat list, and for each the place in `rows` of its row."""
+    lengths = starts[rows + 1] - starts[rows]
+    owners = np.arange(len(rows)).repeat(lengths)
+    return np.arange(len(owners)) + (starts[rows] - lengths.cumsum() + lengths)[owners], owners
+
+
+def _both_ways(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return edges.T.ravel(), edges.T[::-1].ravel()

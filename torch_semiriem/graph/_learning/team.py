@@ -1,0 +1,67 @@
+"""The processes that share a run. Each holds all points, and ranks its share of every batch."""
+
+import atexit
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_semiriem.optim._core.distributed import is_distributed
+
+
+class Team:
+    """This process alone, or all those of the default group."""
+
+    def __init__(self, is_shared: bool, device: torch.device) -> None:
+        self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if is_shared else (0, 1)
+        self._device = device
+
+    def total(self, tensor: Tensor) -> Tensor:
+        if self.size > 1:
+            tensor = tensor.contiguous()
+            dist.all_reduce(tensor)
+        return tensor
+
+    @contextlib.contextmanager
+    def merging(self, table: np.ndarray) -> Iterator[None]:
+        """Afterwards each process has the changes of all, which must be to different entries."""
+        before = table.copy() if self.size > 1 else None
+        yield
+        if before is not None:
+            change = self.total(torch.as_tensor(table - before, device=self._device))
+            table[:] = before + change.cpu().numpy()
+
+    def require_same(self, facts: dict[str, Any]) -> None:
+        """Refuse, in every process, to go on from different graphs, options or checkpoints."""
+        everyone: list[Any] = [facts] * self.size
+        if self.size > 1:
+            dist.all_gather_object(everyone, facts)
+        for name in facts:
+            if len(found := {str(theirs[name]) for theirs in everyone}) > 1:
+                raise ValueError(
+                    f"the processes share one run, but differ in {name}: {', '.join(sorted(found))}"
+                    ". For a run of its own in each, pass distributed=False"
+                )
+
+
+@contextlib.contextmanager
+def joined(distributed: bool, device: torch.device) -> Iterator[Team]:
+    """The team of a run. Under torchrun a group is made if there is none, and then kept."""
+    if distributed and not is_distributed() and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        dist.init_process_group(dist.get_default_backend_for_device(device))
+        atexit.register(_leave)
+    team = Team(distributed and is_distributed(), device)
+    yield team
+    if team.size > 1:
+        # Nobody returns before the checkpoint is written.
+        team.total(torch.zeros(1, device=device))
+
+
+def _leave() -> None:
+    if is_distributed():
+        dist.destroy_process_group()

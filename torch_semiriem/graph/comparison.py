@@ -1,0 +1,106 @@
+"""Which geometry a graph wants."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Literal
+
+from torch_semiriem import _arguments
+from torch_semiriem._geometry.space_form import SpaceForm
+from torch_semiriem.graph import _spaces
+from torch_semiriem.graph.data import Graph, as_graph, split
+from torch_semiriem.graph.embedding import Embedding
+from torch_semiriem.graph.metrics import Scores, evaluate, quick_sample
+from torch_semiriem.graph.training import embed
+
+_COMPARED = ("euclidean", "hyperbolic", "minkowski", "de-sitter", "anti-de-sitter")
+# For prediction each space gets two trials, of what matters most to it. Long runs only overfit.
+_WITHOUT_TIME = [{"sharpness": 2}, {"sharpness": 4}]
+_WITH_TIME = [{"sharpness": 2, "time_decay": 10.0}, {"sharpness": 2, "time_decay": 40.0}]
+_ORDERED = [{"sharpness": 1}, {"sharpness": 4}]
+_PREDICTION_EPOCHS = 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Candidate:
+    """One space in a comparison.
+
+    Attributes:
+        space: The space.
+        scores: On the graph, or for prediction on the test edges, which played no part in a choice.
+        merit: What the candidates are ranked by: the MAP, or for prediction the MRR on the
+            validation edges.
+        options: The further arguments with which `embed` was called.
+        embedding: What was scored. For prediction it has seen neither validation nor test edges.
+    """
+
+    space: SpaceForm
+    scores: Scores
+    merit: float
+    options: dict[str, Any]
+    embedding: Embedding = dataclasses.field(repr=False)
+
+
+def compare(
+    graph: Any,
+    dim: int,
+    *,
+    task: Literal["reconstruct", "predict"] = "reconstruct",
+    spaces: Iterable[SpaceForm] | None = None,
+    seed: int = 0,
+    epochs: int | None = None,
+    progress: bool = False,
+) -> list[Candidate]:
+    """Embed a graph in spaces of one dimension, and rank them, best first.
+
+    Of a large graph, a sample of the nodes is scored. Spaces that tie keep their order.
+
+    Args:
+        graph: Anything that `as_graph` takes.
+        dim: The dimension, time included.
+        task: "reconstruct" scores the edges that were trained on. "predict" holds out a tenth of
+            the edges for the test and a tenth of the rest for validation, which chooses each
+            space's options and ranks the spaces.
+        spaces: By default Euclidean, hyperbolic, Minkowski, de Sitter and anti-de Sitter space.
+        seed: Of the split and of each run.
+        epochs: As in `embed`.
+        progress: Report on standard error.
+    """
+    graph = as_graph(graph)
+    _arguments.choice("task", task, ("reconstruct", "predict"))
+    dim = _arguments.integer("dim", dim, at_least=2)
+    spaces = [_spaces.NAMED[name](dim) for name in _COMPARED] if spaces is None else list(spaces)
+    for space in spaces:
+        _spaces.require_space_form(space)
+        if space.dimension != dim:
+            raise ValueError(f"{space} has dimension {space.dimension}, but dim is {dim}")
+
+    def trained(edges: Graph, space: SpaceForm, options: dict[str, Any]) -> Embedding:
+        return embed(edges, space, seed=seed, progress=progress, **options)
+
+    def scored(embedding: Embedding, edges: Graph, known: Graph | None = None) -> Scores:
+        return evaluate(embedding, edges, known=known, sample=quick_sample(graph))
+
+    found = []
+    if task == "predict":
+        seen, test = split(graph, seed=seed)
+        train, validation = split(seen, seed=seed)
+    for space in spaces:
+        if task == "reconstruct":
+            options = {} if epochs is None else {"epochs": epochs}
+            embedding = trained(graph, space, options)
+            scores = scored(embedding, graph)
+            merit = scores.map
+        else:
+            length = {"epochs": _PREDICTION_EPOCHS if epochs is None else epochs}
+            runs = [(trained(train, space, t | length), t | length) for t in _trials(space, graph)]
+            merits = [scored(embedding, validation, train).mrr for embedding, _ in runs]
+            embedding, options = runs[merits.index(merit := max(merits))]
+            scores = scored(embedding, test, seen)
+        found.append(Candidate(space, scores, merit, options, embedding))
+    return sorted(found, key=lambda candidate: -candidate.merit)
+
+
+def _trials(space: SpaceForm, graph: Graph) -> list[Any]:
+    if _spaces.is_ordered(space, graph.directed):
+        return _ORDERED
+    return _WITH_TIME if len(_spaces.axes(space)[0]) else _WITHOUT_TIME
