@@ -97,6 +97,12 @@ def test_a_large_table_steps_as_its_factors_do():
     assert_close(whole.detach(), torch.cat(parts, -1).detach())
 
 
+def test_the_centroid_of_two_points_is_their_midpoint():
+    pairs = points(STATIC, 5, 2)
+    x, y = pairs.unbind(1)
+    assert_close(STATIC.centroid(pairs), STATIC.expmap(x, STATIC.logmap(x, y) / 2))
+
+
 def test_nested_products_flatten():
     first, second, third = STATIC.spaces
     nested = sr.Product(sr.Product(first, sr.Product(second)), third)

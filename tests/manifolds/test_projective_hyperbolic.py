@@ -67,3 +67,8 @@ def test_derivatives_of_the_interval():
     x, y = (part[:4].clone().requires_grad_() for part in pairs(SPACE))
     assert torch.autograd.gradcheck(SPACE.interval, (x, y))
     assert torch.autograd.gradgradcheck(SPACE.interval, (x, y))
+
+
+def test_a_centroid_would_depend_on_the_signs_and_is_refused():
+    with pytest.raises(NotImplementedError, match="depend on each point's sign"):
+        SPACE.centroid(points(SPACE, 3))

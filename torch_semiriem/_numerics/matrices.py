@@ -36,29 +36,24 @@ def column_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """The inverse, which is not finite for a singular matrix. It never raises."""
+    """The inverse, which is not finite for a singular matrix. It never raises.
+
+    It stands in for torch's `solve`, whose forward-mode derivative cannot be differentiated again:
+    that gives a wrong value without a word, as it does for `slogdet`.
+    """
     return torch.linalg.inv_ex(matrix).inverse
 
 
-def divide(divisor: Tensor, matrix: Tensor) -> Tensor:
-    """`divisor⁻¹ matrix`, which is not finite for a singular divisor. It never raises."""
-    if divisor.shape != matrix.shape:
-        return inverse(divisor) @ matrix
-    return solve(divisor, matrix)
-
-
-def solve(divisor: Tensor, matrix: Tensor) -> Tensor:
-    """`divide` for square matrices without an inverse, which keeps the residual small."""
-    divisor, matrix = torch.broadcast_tensors(divisor, matrix)
-    # LAPACK works on columns, so the transposed system is the one that needs no rearranging.
-    return torch.linalg.solve_ex(divisor.mT, matrix.mT, left=False).result.mT
-
-
-def symmetric_function(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """A symmetric matrix with `function` applied to its eigenvalues. It never raises."""
-    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
-    result = vectors * function(values)[..., None, :] @ vectors.mT
-    return torch.where(matrix.isfinite().all((-2, -1), keepdim=True), result, torch.nan)
+def positive_root(matrix: Tensor) -> Tensor:
+    """The root of a positive definite matrix, with two right derivatives. It never raises."""
+    values, vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
+    roots = values.abs().sqrt()[..., None, :]
+    root = vectors * roots @ vectors.mT
+    # Eigenvectors have no derivative at equal eigenvalues. Each of these Newton steps gives one.
+    for _ in range(2):
+        miss = vectors.mT @ (matrix - root @ root) @ vectors
+        root = root + vectors @ (miss / (roots + roots.mT)) @ vectors.mT
+    return root
 
 
 def replace_where(chosen: Tensor, matrices: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:

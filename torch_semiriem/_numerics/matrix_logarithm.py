@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._numerics.elementary import membership_tolerance
+from torch_semiriem._numerics.iteration import require_values
 from torch_semiriem._numerics.matrices import exponential, frobenius, identity_like, inverse
 
 Projection = Callable[[Tensor], Tensor]
@@ -30,6 +31,7 @@ def logarithm(matrix: Tensor, project: Projection, noise: Tensor) -> tuple[Tenso
         project: The projection on the Lie algebra.
         noise: How many times less accurate than its dtype each matrix is.
     """
+    require_values("The matrix logarithm in logmap, transp and dist", matrix)
     generator = project(_principal_logarithm(matrix))
     rounding = torch.finfo(matrix.dtype).eps * noise
     doubtful = _miss(generator, matrix) > _DOUBTFUL_ROUNDINGS * rounding

@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torch_semiriem._numerics.iteration import require_values
+
 Rates = Callable[..., Sequence[Tensor]]
 
 # Each level adds two orders. Further ones would amplify rounding past the tolerance.
 _LEVELS = {torch.float32: 4, torch.float64: 6}
 # Bounds the work on a curve that winds too often; an orbit takes about ten steps a turn.
-_MOST_STEPS = 2000
+MOST_STEPS = 2000
 # A step under this share of the time gone by means a singularity: steps would shrink for ever.
 _LEAST_SHARE = 1e-6
 
@@ -20,7 +22,9 @@ def step_tolerance(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** 0.75
 
 
-def integrate(rates: Rates, state: Sequence[Tensor], ndim: int = 1) -> tuple[Tensor, ...]:
+def integrate(
+    rates: Rates, state: Sequence[Tensor], ndim: int = 1, most_steps: int = MOST_STEPS
+) -> tuple[Tensor, ...]:
     """Follow `state' = rates(*state)` from time 0 to 1, differentiably.
 
     Each point of the batch has its own step size. Choosing it synchronises with the host.
@@ -30,11 +34,13 @@ def integrate(rates: Rates, state: Sequence[Tensor], ndim: int = 1) -> tuple[Ten
             handed NaN; it must not raise on either.
         state: Tensors that broadcast to one shape, such as a position and a velocity.
         ndim: How many trailing dimensions belong to one point.
+        most_steps: The steps to try, rejected ones included.
 
     Returns:
         The parts at time 1. A point that meets a singularity or runs out of steps is NaN in all.
     """
     now = torch.stack(torch.broadcast_tensors(*state))
+    require_values("Integrating along a geodesic", now)
     if now.is_meta or now.numel() == 0:
         return now.unbind()
     own = tuple(range(-ndim, 0))
@@ -44,7 +50,7 @@ def integrate(rates: Rates, state: Sequence[Tensor], ndim: int = 1) -> tuple[Ten
     def slope(stacked: Tensor) -> Tensor:
         return torch.stack(tuple(rates(*stacked.unbind())))
 
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         start = slope(now)
         shortest = (_LEAST_SHARE * (1 - left)).clamp_min(step_tolerance(now.dtype))
         moving = (left > 0) & (step >= shortest) & start.abs().amax((0, *own), True)[0].isfinite()

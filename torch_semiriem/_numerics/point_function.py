@@ -18,6 +18,11 @@ def differentiating(method: Method) -> Method:
 
     @functools.wraps(method)
     def wrapped(self: Any, *tensors: Tensor) -> Any:
+        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
+            raise RuntimeError(
+                "this method differentiates the space's function with torch.func, which "
+                "torch.export cannot trace. Call it outside the exported module, or compile that"
+            )
         if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
             return method(self, *tensors)
         with torch.inference_mode(False), torch.no_grad():

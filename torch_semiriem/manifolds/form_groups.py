@@ -10,8 +10,8 @@ from torch_semiriem import _arguments
 from torch_semiriem._geometry.matrix import forms
 from torch_semiriem._geometry.matrix.group import MatrixGroup, Metric
 from torch_semiriem._numerics.elementary import membership_tolerance
-from torch_semiriem._numerics.matrices import frobenius, symmetric_function
-from torch_semiriem._numerics.torch_modes import without_autocast
+from torch_semiriem._numerics.matrices import frobenius, identity_like, positive_root
+from torch_semiriem._numerics.torch_modes import refuse_or_nan
 
 
 class FormGroup(MatrixGroup):
@@ -23,7 +23,6 @@ class FormGroup(MatrixGroup):
     # Ωᵀ = Ω⁻¹ is Ω times this.
     _symmetry = 1
 
-    @without_autocast
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
@@ -77,21 +76,24 @@ class FormGroup(MatrixGroup):
         # is K cosh P and the rest is K sinh P. Keep the latter, as the quadrics keep their free
         # block: unlike an iteration on A*A, that works from any start.
         commuting = (x + self._adjoint(x).mT) / 2
-        compact = self._compact_factor(commuting)
+        compact = forms.with_polar_derivative(self._compact_factor(commuting), commuting)
         sinh = compact.mT @ (x - commuting)
-        return compact @ symmetric_function((sinh + sinh.mT) / 2, lambda s: s.asinh().exp())
+        sinh = (sinh + sinh.mT) / 2
+        return compact @ (sinh + positive_root(identity_like(sinh) + sinh @ sinh))
 
     def _embedded_end(self, x: Tensor, velocity: Tensor) -> Tensor:
         # The condition reads G U' = -proj(J U²). Here the right side is always degenerate and the
         # left side never, so both vanish; and then a constant U will do.
         unit = velocity / frobenius(velocity).clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
         obstruction = self._largest_entry(self._project(self._ambient_gram(unit @ unit)))
-        if (obstruction > membership_tolerance(x.dtype)).any():
-            raise ValueError(
+        return refuse_or_nan(
+            self._step(x, velocity),
+            obstruction[..., None, None] > membership_tolerance(x.dtype),
+            lambda: (
                 f"no embedded geodesic of {self} has this velocity: with U = x⁻¹u, U² is not "
                 "orthogonal to the degenerate subspace, and no U' can make up for that"
-            )
-        return self._step(x, velocity)
+            ),
+        )
 
     def _axes_signature(self, p: int, q: int) -> tuple[int, int, int]:
         return p * q, math.comb(p, 2), math.comb(q, 2)
@@ -121,6 +123,10 @@ class Orthogonal(FormGroup):
         self._validate(x, u, v)
         # An orthogonal x keeps the Frobenius product, which saves pulling the vectors back.
         return (torch.broadcast_tensors(u, x)[0] * v).sum((-2, -1), keepdim=keepdim)
+
+    def _has_lengths(self) -> bool:
+        # On skew matrices a definite metric is the trace metric, up to its sign.
+        return self._axes is None or 0 in self._axes
 
     def _form(self, matrix: Tensor) -> Tensor:
         return matrix

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.implicit.level_set import WEIGHT_FLOOR, LevelSet, Tilt
+from torch_semiriem._geometry.measures import ClosedFormLengths
 from torch_semiriem._numerics.elementary import dot
 
 # A longer normal appears in the repr as a digest.
 _LONGEST_SHOWN = 8
 
 
-class Hyperplane(LevelSet):
+class Hyperplane(LevelSet, ClosedFormLengths):
     """The points of R^{p,q} with `normal·x = offset`, where `·` is the Euclidean product.
 
     Geodesics are straight lines. With a null normal the scalar product is degenerate everywhere,
@@ -78,7 +79,12 @@ class Hyperplane(LevelSet):
         self._validate(x, y)
         return self.proju(x, y - x)
 
-    def _flow(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+    def _has_space(self) -> bool:
+        return self.q > 0
+
+    def _flow(
+        self, x: Tensor, u: Tensor, *vectors: Tensor, most_steps: int = 0
+    ) -> tuple[Tensor, ...]:
         return torch.broadcast_tensors(x + u, *vectors)
 
     def _floor(self, tilt: Tilt) -> Tensor:

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.matrix.group import MatrixGroup, Metric
 from torch_semiriem._numerics.elementary import axis_signs, membership_tolerance
-from torch_semiriem._numerics.matrices import divide, frobenius, identity_like, inverse
+from torch_semiriem._numerics.iteration import require_values
+from torch_semiriem._numerics.matrices import frobenius, identity_like, inverse, replace_where
 from torch_semiriem._numerics.ode import integrate
 
 
@@ -23,7 +24,7 @@ class LinearGroup(MatrixGroup):
         return f"{self.n}, metric={self.metric!r}"
 
     def _divide(self, x: Tensor, matrix: Tensor) -> Tensor:
-        return divide(x, matrix)
+        return inverse(x) @ matrix
 
     def _condition(self, x: Tensor) -> Tensor:
         """That of each matrix with rows of length 1, since their scale costs no digits."""
@@ -98,16 +99,21 @@ class SpecialLinear(LinearGroup):
         return (x.logdet().abs() / (self.n + condition)).nan_to_num(2), condition
 
     def _repair(self, x: Tensor) -> Tensor:
-        return x * (torch.linalg.slogdet(x).logabsdet / -self.n).exp()[..., None, None]
+        # Not slogdet, for the reason that `inverse` gives.
+        log_size = torch.linalg.qr(x.mT).R.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+        return x * (log_size / -self.n).exp()[..., None, None]
 
     def _nearby_element(self, x: Tensor) -> Tensor:
         # Reversing the shortest axis is the least change that turns a determinant's sign.
-        shortest = torch.linalg.svd(x).Vh[..., -1:, :]
-        negative = torch.linalg.slogdet(x).sign[..., None, None] < 0
-        return self._repair(torch.where(negative, x - 2 * x @ shortest.mT @ shortest, x))
+        def reflected(negative: Tensor) -> Tensor:
+            shortest = torch.linalg.svd(negative).Vh[..., -1:, :]
+            return negative - 2 * negative @ shortest.mT @ shortest
+
+        return self._repair(replace_where(torch.linalg.slogdet(x.detach()).sign < 0, x, reflected))
 
     def _embedded_end(self, x: Tensor, velocity: Tensor) -> Tensor:
         assert self._axes is not None
+        require_values("Integrating along a geodesic", velocity)
         p, q = self._axes
         signs = torch.diag(axis_signs(p, q, x))
         straight = self._straight_lines(velocity, signs) if p == q else None

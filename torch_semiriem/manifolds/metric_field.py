@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.implicit.geodesic_ode import IntegratedManifold
+from torch_semiriem._numerics.matrices import inverse
 from torch_semiriem._numerics.point_function import PointFunction, differentiating
 
 # What an eigenvalue may be off by, in units of eps times the largest one.
@@ -98,8 +99,8 @@ class MetricField(IntegratedManifold):
             ValueError: Where the metric is singular, since `Df` does not exist there.
         """
         self._validate(x, egrad)
-        self._refuse_degenerate((self._spectrum(x.detach()).signs == 0).any(-1))
-        return _solve(self._matrix(x), egrad)
+        degenerate = (self._spectrum(x.detach()).signs == 0).any(-1, keepdim=True)
+        return self._unless_degenerate(_apply(inverse(self._matrix(x)), egrad), degenerate)
 
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
         """The covariant Hessian `∇²f(u, v) - egrad·Γ(u, v)`, raised by the companion.
@@ -119,8 +120,9 @@ class MetricField(IntegratedManifold):
             ValueError: If the metric is not finite there.
         """
         self._validate(x)
-        self._require_finite(self._restrict(x), f"x is outside the region where {self} is finite")
-        return x
+        inside = self._restrict(x)
+        self._require_finite(inside, f"x is outside the region where {self} is finite")
+        return inside
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return self._broadcast(x, u)[1].contiguous()
@@ -164,7 +166,7 @@ class MetricField(IntegratedManifold):
 
     def _turning(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         matrix, along_u, twist = self._derivatives(x, u, v)
-        return _solve(matrix, -(along_u + twist) / 2)
+        return _apply(inverse(matrix), -(along_u + twist) / 2)
 
     def _restrict(self, x: Tensor) -> Tensor:
         """`x`, with NaN for the points outside the domain."""
@@ -188,10 +190,3 @@ class MetricField(IntegratedManifold):
 def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
     # Autocast would round a matrix product to 16 bits.
     return (matrix * vector.unsqueeze(-2)).sum(-1)
-
-
-def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Not finite for a singular matrix."""
-    batch = torch.broadcast_shapes(matrix.shape[:-2], vector.shape[:-1])
-    column = vector.expand(*batch, -1).unsqueeze(-1)
-    return torch.linalg.solve_ex(matrix.expand(*batch, -1, -1), column).result.squeeze(-1)

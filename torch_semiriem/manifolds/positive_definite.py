@@ -12,9 +12,8 @@ from torch_semiriem._numerics.matrices import (
     frobenius,
     identity_like,
     replace_where,
-    symmetric_function,
 )
-from torch_semiriem._numerics.torch_modes import surely_none, without_autocast
+from torch_semiriem._numerics.torch_modes import surely_none, visibly_any
 
 # Cholesky's factorisation errs by about n roundings of the diagonal, so a matrix that it accepts
 # with twice that taken away is certainly positive definite.
@@ -45,7 +44,6 @@ class SymmetricPositiveDefinite(MatrixSpace):
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
         return self._project(self._pull_back(x, ehess_u, egrad, u)[0])
 
-    @without_autocast
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """`X + U` if that is at least `X/2`, else the nearest matrix that is; NaN on overflow.
 
@@ -86,11 +84,10 @@ class SymmetricPositiveDefinite(MatrixSpace):
         """
         self._require_finite(x=x, u=u)
         end = self.expmap(x, t * u)
-        if not end.isfinite().all():
+        if visibly_any(~end.isfinite()):
             raise ValueError(f"the embedded geodesic x + t u leaves {self} before t={t}")
         return end
 
-    @without_autocast
     def projx(self, x: Tensor) -> Tensor:
         """The symmetric part of `x`, with its eigenvalues made positive if it is not definite.
 
@@ -108,12 +105,10 @@ class SymmetricPositiveDefinite(MatrixSpace):
     def _mirrored(self, symmetric: Tensor) -> Tensor:
         info = torch.finfo(symmetric.dtype)
         share = max(info.eps**0.5, 2 * _STEP_MARGIN * self.n * info.eps)
-
-        def positive(values: Tensor) -> Tensor:
-            largest = values.abs().amax(-1, keepdim=True)
-            return values.abs().maximum(share * torch.where(largest < info.tiny**0.5, 1, largest))
-
-        return self._project(symmetric_function(symmetric, positive))
+        values, vectors = torch.linalg.eigh(symmetric)
+        largest = values.abs().amax(-1, keepdim=True)
+        floor = share * torch.where(largest < info.tiny**0.5, 1, largest)
+        return self._project(vectors * values.abs().maximum(floor)[..., None, :] @ vectors.mT)
 
     def _project(self, matrix: Tensor) -> Tensor:
         half = matrix / 2

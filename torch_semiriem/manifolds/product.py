@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_semiriem._geometry.measures import from_interval
 from torch_semiriem._geometry.quadric.quadric import Quadric
-from torch_semiriem._geometry.space_form import Measure, SpaceForm
+from torch_semiriem._geometry.space_form import Mean, Measure, SpaceForm
 from torch_semiriem._numerics.elementary import cusp_root
 from torch_semiriem.manifolds.minkowski import Minkowski
 
@@ -133,6 +133,12 @@ class Product(SpaceForm):
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
         interval = _total(space.interval(*own) for space, own in self._split(x, y))
         return from_interval(measure, interval, smooth, has_space=self.signature(x)[2] > 0)
+
+    def _expmap0(self, u: Tensor) -> Tensor:
+        return _join(space.expmap0(*own) for space, own in self._split(u))
+
+    def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
+        return _join(space._centroid(own, mean, once=once) for space, (own,) in self._split(x))
 
     def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
         time, apart = self._time_and_space(x, y)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.measures import from_interval
-from torch_semiriem._geometry.space_form import Measure
+from torch_semiriem._geometry.space_form import Mean, Measure
 from torch_semiriem.manifolds.pseudo_hyperbolic import PseudoHyperbolic
 
 
@@ -37,6 +37,12 @@ class ProjectiveHyperbolic(PseudoHyperbolic):
         self._validate(x, y)
         interval = super()._measure("interval", x.detach(), y.detach(), 0.0)
         return torch.where(interval < -((math.pi / 2 * self.radius) ** 2), -1, 1).unsqueeze(-1)
+
+    def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
+        raise NotImplementedError(
+            f"{self} has no centroid, since a mean would depend on each point's sign. Choose the "
+            "signs, and take the centroid of PseudoHyperbolic"
+        )
 
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
         # The interval rises with <x,y>/<x,x>, so that to the nearer sign is the larger.

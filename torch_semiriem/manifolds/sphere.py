@@ -6,17 +6,19 @@ from torch import Tensor
 from torch_semiriem._geometry.adapter import Adapter
 from torch_semiriem._geometry.fast_paths import Job
 from torch_semiriem._geometry.implicit.level_set import LevelSet, across
-from torch_semiriem._geometry.quadric import fused_adapter
+from torch_semiriem._geometry.measures import ClosedFormLengths
+from torch_semiriem._geometry.quadric import fused_adapter, lengths
 from torch_semiriem._geometry.quadric.chart import Layout
 from torch_semiriem._numerics.elementary import ROUNDINGS, dot, unit_or_first_axis
+from torch_semiriem._numerics.ode import MOST_STEPS
 
 
-class Sphere(LevelSet):
+class Sphere(LevelSet, ClosedFormLengths):
     """The points of R^{p,q} with `x·x = 1`. The scalar product degenerates where `<x,x> = 0`.
 
     As in the paper, optimizers step and transport along great circles, which cross that locus.
     `expmap`, `logmap` and `transp` follow the geodesics of the scalar product, by integration.
-    The origin lies on the first axis.
+    With axes of one sign `dist` is the angle. The origin lies on the first axis.
 
     Args:
         p: The number of timelike ambient axes, which come first.
@@ -58,8 +60,23 @@ class Sphere(LevelSet):
         turn = torch.addcmul(sinc * x, (1 - cos) / square, u)
         return end, *(across(end, torch.addcmul(v, dot(u, v), turn, value=-1)) for v in others)
 
-    def _flow(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
-        return self._circle(x, u, *vectors) if self._definite else super()._flow(x, u, *vectors)
+    def _flow(
+        self, x: Tensor, u: Tensor, *vectors: Tensor, most_steps: int = MOST_STEPS
+    ) -> tuple[Tensor, ...]:
+        if self._definite:
+            return self._circle(x, u, *vectors)
+        return super()._flow(x, u, *vectors, most_steps=most_steps)
+
+    def _has_lengths(self) -> bool:
+        return self._definite
+
+    def _has_space(self) -> bool:
+        return self.q > 0
+
+    def _interval(self, x: Tensor, y: Tensor) -> Tensor:
+        # The quadrics' round block is timelike.
+        chords = lengths.Chords(*(-(gap * gap).sum(-1) / 4 for gap in (x - y, x + y)))
+        return lengths.unit_measure("interval", chords, 0.0) * (-1 if self.q else 1)
 
     def _has_kernel(self, job: Job, x: Tensor) -> bool:
         return job == "solve" and self._definite and fused_adapter.pays(x)

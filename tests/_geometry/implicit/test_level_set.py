@@ -137,6 +137,39 @@ def test_a_geodesic_into_or_along_the_locus_is_refused():
         sphere.assert_check_point_on_manifold(sphere.retr(x, u))
 
 
+def test_a_logarithm_across_the_locus_is_refused_after_one_shot_unless_it_is_a_line():
+    calls = []
+
+    def saddle(x):
+        calls.append(x)
+        return x[0] - x[1] * x[2]
+
+    surface = sr.Hypersurface(1, 2, saddle)
+    x, y, z = torch.tensor([[0, 0, 0], [0, 2.3, 0], [1, 1, 1]], dtype=F64)
+    assert surface.signature(x) != surface.signature(y) == surface.signature(z)
+    assert_close(surface.logmap(x, y), y - x)
+    calls.clear()
+    with pytest.raises(ValueError, match="whose signatures differ"):
+        surface.logmap(x, z)
+    assert len(calls) < 100
+
+
+def test_a_logarithm_gives_up_on_shots_that_are_lost():
+    calls = []
+
+    class Counted(sr.Sphere):
+        def _turning(self, *tensors):
+            calls.append(1)
+            return super()._turning(*tensors)
+
+    # The two caps around the time axis have one signature, and the locus lies between them.
+    sphere = Counted(1, 2)
+    x, y = sphere.projx(torch.tensor([[1, 0.8, 0], [-1, 0.8, 0.3]]))
+    with pytest.raises(ValueError, match="within the limit on shots"):
+        sphere.logmap(x, y)
+    assert len(calls) < 5000
+
+
 def test_a_light_cone_has_its_rays_as_geodesics():
     cone = sr.Hypersurface(1, 2, lambda x: x[1:].norm() - x[0])
     x = torch.tensor([5.0, 3.0, 4.0], dtype=F64)

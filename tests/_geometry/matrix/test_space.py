@@ -289,3 +289,10 @@ def test_spaces_have_distinct_names_that_survive_copying():
 def test_bad_input_is_named(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.parametrize("space", [sr.Orthogonal(65), sr.SymmetricPositiveDefinite(1000)], ids=repr)
+def test_a_basis_for_a_large_matrix_is_refused(space):
+    for method in (space.frame, space.degenerate_subspace, space.semi_normal_space):
+        with pytest.raises(ValueError, match="a basis is built for at most 4,096"):
+            method(space.origin())

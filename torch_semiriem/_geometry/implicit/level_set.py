@@ -94,9 +94,9 @@ class LevelSet(IntegratedManifold):
         """
         self._validate(x, egrad)
         normal, mu, _ = tilt = self._tilt(self._normal(x))
-        self._refuse_degenerate(tilt.degenerate())
         raised = self._reflect(across(normal, egrad))
-        return raised - self._reflect(normal) * (dot(normal, raised) / mu)
+        gradient = raised - self._reflect(normal) * (dot(normal, raised) / mu)
+        return self._unless_degenerate(gradient, tilt.degenerate())
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The Euclidean projection, which exists on the degenerate locus too."""

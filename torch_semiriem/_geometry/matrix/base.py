@@ -95,7 +95,6 @@ class MatrixManifold(SemiRiemannianManifold):
 class ConstrainedMatrices(MatrixManifold):
     """Matrices that satisfy an equation, which each step measures and repairs."""
 
-    @without_autocast
     def projx(self, x: Tensor) -> Tensor:
         """A point near `x`. A drifted point keeps its component; an exact one stays.
 

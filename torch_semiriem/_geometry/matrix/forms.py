@@ -1,7 +1,10 @@
-"""The bilinear forms J and Ω, which are applied without a matrix product."""
+"""The forms J and Ω, applied without a matrix product, and polar factors that keep them."""
 
 import torch
 from torch import Tensor
+
+from torch_semiriem._numerics.elementary import keeping_derivative
+from torch_semiriem._numerics.matrices import column_products, identity_like, inverse, positive_root
 
 
 def apply_signs(matrix: Tensor, timelike: int, dim: int = -2) -> Tensor:
@@ -19,14 +22,14 @@ def apply_omega(matrix: Tensor, dim: int = -2) -> Tensor:
 
 
 def polar_factor(matrix: Tensor) -> Tensor:
-    """The nearest matrix with orthonormal columns."""
-    left, _, right = torch.linalg.svd(matrix.nan_to_num(), full_matrices=False)
+    """The nearest matrix with orthonormal columns, without a derivative."""
+    left, _, right = torch.linalg.svd(matrix.detach().nan_to_num(), full_matrices=False)
     return left @ right
 
 
 def block_polar_factor(matrix: Tensor, rows: int, columns: int) -> Tensor:
     """The nearest such matrix of two diagonal blocks, of which the first has the given size."""
-    compact = torch.zeros_like(matrix)
+    compact = torch.zeros_like(matrix.detach())
     for block in (slice(rows), slice(columns)), (slice(rows, None), slice(columns, None)):
         compact[..., *block] = polar_factor(matrix[..., *block])
     return compact
@@ -37,3 +40,13 @@ def unitary_polar_factor(matrix: Tensor) -> Tensor:
     unitary = polar_factor(torch.complex(*matrix.chunk(2, -2)[0].chunk(2, -1)))
     real, imaginary = unitary.real, unitary.imag
     return torch.cat([torch.cat([real, imaginary], -1), torch.cat([-imaginary, real], -1)], -2)
+
+
+def with_polar_derivative(factor: Tensor, matrix: Tensor) -> Tensor:
+    """The polar `factor` of `matrix`, with derivatives that hold at equal singular values too."""
+    info = torch.finfo(matrix.dtype)
+    unit = matrix / matrix.detach().abs().amax((-2, -1), keepdim=True).clamp_min(info.tiny)
+    gram = column_products(unit, unit)
+    # A singular matrix has no derivative, and must only stay finite.
+    root = positive_root(gram + info.eps * identity_like(gram))
+    return keeping_derivative(factor, (unit @ inverse(root)).nan_to_num(0, 0, 0))

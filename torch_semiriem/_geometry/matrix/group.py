@@ -11,7 +11,7 @@ from torch_semiriem._geometry.matrix.space import MatrixSpace, metric_signature
 from torch_semiriem._kernels.step_rule import Scalar
 from torch_semiriem._numerics.matrices import exponential, identity_like
 from torch_semiriem._numerics.matrix_logarithm import logarithm
-from torch_semiriem._numerics.torch_modes import without_autocast
+from torch_semiriem._numerics.torch_modes import visibly_any, without_autocast
 
 Metric = str | tuple[int, int]
 
@@ -33,19 +33,16 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
         is_trace = isinstance(metric, str) and metric == "trace"
         super().__init__(size, metric if is_trace else metric_signature(metric, size, "'trace'"))
 
-    @without_autocast
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
         transposed = self._pull_back(x, u)[0].mT
         gradient = self._pull_back_gradient(x, egrad)
         curvature = (transposed @ gradient + gradient @ transposed) / 2
         return self._raise_index(x, self._pull_back_gradient(x, ehess_u) + curvature)
 
-    @without_autocast
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """`A exp(X)` for `u = AX`, without drift; NaN where the dtype cannot resolve that."""
         return self._step(x, self._generator(x, u))
 
-    @without_autocast
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`expmap(x, u)`, and `v = AY` carried there in parallel: `A exp(X/2) Y exp(X/2)`."""
         generator, carried = self._generator(x, u), self._generator(x, v)
@@ -55,7 +52,6 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
         """The same as `expmap_transp`."""
         return self.expmap_transp(x, u, v)
 
-    @without_autocast
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         """`A log(A⁻¹B)`, the velocity of a geodesic from `x = A` to `y = B`.
 
@@ -64,7 +60,6 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
         """
         return x @ self._logarithm(x, y)
 
-    @without_autocast
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Parallel transport along the geodesic that `logmap` finds.
 
@@ -73,7 +68,6 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
         """
         return self._carry(x, self._logarithm(x, y), self._generator(x, v))
 
-    @without_autocast
     def embedded_geodesic(self, x: Tensor, u: Tensor, t: float = 1.0) -> Tensor:
         """The point at time `t` of a curve `A' = AU` for which `U² + U'` is semi-normal.
 
@@ -86,7 +80,7 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
         self._require_finite(x=x, u=u)
         velocity = t * self._generator(x, u)
         end = self._step(x, velocity) if self._axes is None else self._embedded_end(x, velocity)
-        if not end.isfinite().all():
+        if visibly_any(~end.isfinite()):
             raise ValueError(
                 f"the embedded geodesic of {self} meets a singularity, or leaves the range of "
                 f"{x.dtype}, before t={t}"
@@ -104,6 +98,10 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
         """The embedded geodesic with `U(0) = velocity` at time 1; NaN if it ends sooner."""
 
     # What follows from that.
+
+    def _has_lengths(self) -> bool:
+        # `logmap` follows the trace metric.
+        return self._axes is None
 
     def _pull_back(self, x: Tensor, *vectors: Tensor) -> list[Tensor]:
         self._validate(x, *vectors)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.matrix.base import MatrixManifold
+from torch_semiriem._geometry.measures import ClosedFormLengths
 from torch_semiriem._numerics.elementary import axis_signs
 from torch_semiriem._numerics.torch_modes import without_autocast
 
@@ -24,7 +25,7 @@ def metric_signature(metric: object, size: int, default: str) -> tuple[int, int]
     return int(metric[0]), int(metric[1])
 
 
-class MatrixSpace(MatrixManifold):
+class MatrixSpace(MatrixManifold, ClosedFormLengths):
     """Square matrices whose tangent spaces are all copies of one subspace, the model.
 
     On a group the model is the Lie algebra, and `X` in it stands for `AX` at `A`. There the scalar
@@ -42,35 +43,30 @@ class MatrixSpace(MatrixManifold):
         self._size = size
         self._axes = None if isinstance(metric, str) else metric
 
-    @without_autocast
     def scalar_product(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
         models = self._pull_back(x, u) if v is None else self._pull_back(x, u, v)
         return (models[0] * self._ambient_gram(models[-1])).sum((-2, -1), keepdim=keepdim)
 
-    @without_autocast
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
         models = self._pull_back(x, u) if v is None else self._pull_back(x, u, v)
         return (models[0] * self._weigh(models[-1], 1)).sum((-2, -1), keepdim=keepdim)
 
-    @without_autocast
     def flip(self, x: Tensor, u: Tensor) -> Tensor:
         return self._raise_index(x, self._ambient_gram(*self._pull_back(x, u)))
 
-    @without_autocast
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return self._raise_index(x, self._pull_back_gradient(x, u))
 
-    @without_autocast
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return self._push_forward(x, self._project(*self._pull_back(x, u)))
 
     def signature(self, x: Tensor) -> tuple[int, int, int]:
         self._validate(x)
-        return self._trace_signature() if self._axes is None else self._axes_signature(*self._axes)
+        return self._signature()
 
     # What a subclass supplies.
 
@@ -103,6 +99,12 @@ class MatrixSpace(MatrixManifold):
         return model
 
     # What follows from that.
+
+    def _signature(self) -> tuple[int, int, int]:
+        return self._trace_signature() if self._axes is None else self._axes_signature(*self._axes)
+
+    def _has_space(self) -> bool:
+        return self._signature()[2] > 0
 
     def _ambient_gram(self, matrix: Tensor) -> Tensor:
         """G before its projection on the model. It is its own inverse."""

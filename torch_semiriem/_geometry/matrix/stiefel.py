@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.matrix.base import ConstrainedMatrices
+from torch_semiriem._geometry.matrix.forms import with_polar_derivative
 from torch_semiriem._numerics.elementary import ROUNDINGS
 from torch_semiriem._numerics.matrices import (
     column_products,
@@ -18,8 +19,7 @@ from torch_semiriem._numerics.matrices import (
     frobenius,
     identity_like,
     inverse,
-    solve,
-    symmetric_function,
+    positive_root,
 )
 from torch_semiriem._numerics.ode import integrate
 from torch_semiriem._numerics.torch_modes import surely_at_most, without_autocast
@@ -43,7 +43,6 @@ class Stiefel(ConstrainedMatrices):
         _, u, v = self._broadcast(x, u, u if v is None else v)
         return (self._lower(u) * v).sum((-2, -1), keepdim=keepdim)
 
-    @without_autocast
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
@@ -60,7 +59,6 @@ class Stiefel(ConstrainedMatrices):
         self._validate(u)
         return self.egrad2rgrad(x, self._lower(u))
 
-    @without_autocast
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         if self._definite:
             return self.proju(x, u)
@@ -70,7 +68,6 @@ class Stiefel(ConstrainedMatrices):
         raised = self._absolute_form(dual, u - dual @ within)
         return raised + x @ (self._skew(within) - column_products(dual, raised))
 
-    @without_autocast
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
         """The Hessian along geodesics, whose acceleration is `-X U*U`."""
         self._validate(x, egrad, ehess_u, u)
@@ -78,19 +75,16 @@ class Stiefel(ConstrainedMatrices):
             x, ehess_u - self._lower(u) @ self._symmetric(column_products(x, egrad))
         )
 
-    @without_autocast
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The projection that is orthogonal under the scalar product."""
         self._validate(x, u)
         return u - x @ self._symmetric(self._pair(x, u))
 
-    @without_autocast
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic, without drift; NaN where the dtype cannot resolve it."""
         self._validate(x, u)
         return self._slide(x, u)[0]
 
-    @without_autocast
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """`expmap`; with orthonormal columns, the cheaper Q of the QR decomposition of `x + u`."""
         if not self._definite:
@@ -103,7 +97,6 @@ class Stiefel(ConstrainedMatrices):
         # This leaves an error of a rounding times the Gram matrix's condition number, here 3.
         return y if surely_at_most(frobenius(gram - identity_like(gram)), 0.5) else self._settle(y)
 
-    @without_autocast
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and `v` moved by the isometries that slide the geodesic along itself.
 
@@ -117,7 +110,6 @@ class Stiefel(ConstrainedMatrices):
         y, moved = self._slide(x, u, v)
         return y, moved
 
-    @without_autocast
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`expmap(x, u)`, and `v` carried there in parallel, by integrating k × k matrices."""
         u, v = self.proju(x, u), self.proju(x, v)
@@ -221,7 +213,9 @@ class Stiefel(ConstrainedMatrices):
         # Rounding must not leave M too small, or the result could be negative.
         margin = ROUNDINGS * gram.shape[-1] ** 0.5 * torch.finfo(x.dtype).eps
         gram = gram + margin * gram * identity_like(gram)
-        return across - x @ solve(gram + self._balance(gram), column_products(x, across))
+        # A product with the inverse would lose twice the digits.
+        factor = torch.linalg.cholesky_ex(gram + self._balance(gram)).L
+        return across - x @ torch.cholesky_solve(column_products(x, across), factor)
 
     def _balance(self, gram: Tensor) -> Tensor:
         """T, the geometric mean of M and `K M⁻¹ Kᵀ`: `hᵀh` if X is a balanced frame times h.
@@ -255,23 +249,22 @@ class Stiefel(ConstrainedMatrices):
         return x.add(x @ self._residual(x), alpha=-0.5)
 
     def _nearby_element(self, x: Tensor) -> Tensor:
+        if self._definite:
+            return with_polar_derivative(self._compact_factor(x), x)
         # A point is (Q √(I + ZᵀZ) + Z) h, where Q has orthonormal columns and JQ = QK, Z is
         # orthogonal to Q with JZ = -ZK, and h = √T keeps K. Each can be read from any matrix.
         info = torch.finfo(x.dtype)
         unit = x / self._largest_entry(x).clamp_min(info.tiny)[..., None, None]
         gram = column_products(unit, unit)
         floor = ROUNDINGS * info.eps * frobenius(gram).clamp_min(1)
-        balance = self._balance(gram / floor + identity_like(gram))
-        # Only a logarithm that anticommutes with K exactly gives an h that keeps K.
-        boost = self._skew(symmetric_function(balance, torch.log)) / 2
-        balanced = exponential(-boost)(x)
-        free = (balanced - self._lower(balanced)) / 2
-        compact = self._compact_factor(balanced - free)
+        identity = identity_like(gram)
+        boost = positive_root(self._balance(gram / floor + identity))
+        balanced = x @ self._adjoint(boost)
+        commuting = (balanced + self._lower(balanced)) / 2
+        compact = with_polar_derivative(self._compact_factor(commuting), commuting)
+        free = balanced - commuting
         free = free - compact @ column_products(compact, free)
-        height = symmetric_function(
-            column_products(free, free), lambda squares: (1 + squares).sqrt()
-        )
-        return exponential(boost)(compact @ height + free)
+        return (compact @ positive_root(identity + column_products(free, free)) + free) @ boost
 
     def _away_from_origin(self, ambient: Tensor) -> Tensor:
         return self.expmap(self._origin(ambient), ambient)
@@ -283,6 +276,8 @@ class Stiefel(ConstrainedMatrices):
         return self._largest_entry(self._symmetric(self._pair(x, u))) / size
 
     def _canonical_frame(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        # Any basis of each eigenspace will do, so there is no derivative.
+        x = x.detach()
         units, (_, negative, positive) = self._units(x), self.signature(x)
         # The root of the companion's inverse is a basis that is orthonormal under the companion.
         values, vectors = torch.linalg.eigh(self.egrad2rgrad(x.unsqueeze(-3), units).flatten(-2))
