@@ -1,150 +1,94 @@
-"""WordNet reconstruction: the example's recipe, then variants and geoopt under one time budget.
+"""WordNet with the defaults of `embed`: reconstruction, and Ganea's link prediction.
 
-By default the mammals in 5 dimensions; `--nouns` takes all nouns in 10. `--tune` runs a grid of
-learning rates and temperatures for each contender, on a seed of its own.
+By default only the mammals are reconstructed; each table of all nouns takes minutes.
 """
 
 import argparse
-import itertools
-import math
-import time
-from typing import NamedTuple
 
-import geoopt
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 
 import torch_semiriem as sr
-from benchmarks.harness import load_example, print_table, seconds_per_call
+from benchmarks.graphs import timed
+from benchmarks.harness import load_example, print_table
 
-example = load_example("wordnet")
-SEED, TUNING_SEED, NOUN_EPOCHS = 0, 100, 120
-GRID = list(itertools.product((0.05, 0.1, 0.2), (0.1, 0.15)))
-
-
-class Lorentz(example.Trainer):
-    """The same start, batches, loss and schedule, on geoopt's manifold with its Adam.
-
-    A step touches nearly every row, so geoopt's dense Adam is faster than its sparse one.
-    """
-
-    def __init__(self, task, space, recipe, dtype):
-        super().__init__(task, space, recipe, dtype)
-        self.peer, start = self.convert(self.table.weight.detach())
-        self.table = torch.nn.Embedding(*start.shape)
-        self.table.weight = geoopt.ManifoldParameter(start, manifold=self.peer)
-        self.optimizer = geoopt.optim.RiemannianAdam([self.table.weight], betas=self.betas)
-
-    def convert(self, points):
-        return self.space.lorentz(points.dtype), points
-
-    def distance(self, x, y):
-        return self.peer.dist(x, y)
+read_hierarchy = load_example("wordnet_data").read_hierarchy
+CORRUPTIONS = 10
 
 
-class Ball(Lorentz):
-    def convert(self, points):
-        return self.space.poincare_ball(points.dtype), self.space.to_poincare(points)
+def reconstruction(title, hierarchy, spaces, sample=None):
+    graph = sr.graph.Graph(hierarchy.names, hierarchy.pairs, directed=True)
 
-    def points(self):
-        return self.space.from_poincare(super().points().double())
+    def row(space):
+        embedding, seconds = timed(graph, space)
+        scores = sr.graph.evaluate(embedding, graph, sample=sample)
+        return space, f"{seconds:.0f}", f"{scores.mean_rank:.3f}", f"{scores.map:.4f}"
 
-
-class Contender(NamedTuple):
-    """`changes` are the options in which its recipe departs from the example's."""
-
-    label: str
-    changes: dict
-    dtype: torch.dtype = torch.float32
-    trainer: type = example.Trainer
-    time_axes: int = 1
+    print_table(title, ["space", "seconds", "mean rank", "MAP"], map(row, spaces))
 
 
-CONTENDERS = {
-    "float32": Contender("ours, float32", {}),
-    "float64": Contender("ours, float64", {}, torch.float64),
-    "uniform": Contender("ours, float32, uniform negatives only", {"hard": 0}),
-    "pseudo": Contender("ours, float32", {"smooth": 0.3}, time_axes=2),
-    "lorentz32": Contender("geoopt's Lorentz, float32", {}, torch.float32, Lorentz),
-    "lorentz64": Contender("geoopt's Lorentz, float64", {}, torch.float64, Lorentz),
-    "ball32": Contender("geoopt's PoincareBall, float32", {}, torch.float32, Ball),
-}
-RUNS = ("recipe", *CONTENDERS)
+def ganea_split(hierarchy, random):
+    """The graph to train on, and labelled pairs for validation and for the test."""
+    count, pairs = len(hierarchy.names), hierarchy.pairs.flip(1).numpy()
+    root = np.bincount(pairs[:, 0]).argmax()
+    pairs, nodes = pairs[pairs[:, 0] != root], np.delete(np.arange(count), root)
+    closure = csr_array((np.ones(len(pairs)), pairs.T), (count, count))
+    is_implied = (closure @ closure)[*pairs.T] > 0
+    implied = random.permutation(pairs[is_implied])
+    share = len(implied) // 20
+    validation, test, seen, _ = np.split(implied, [share, 2 * share, 12 * share])
+
+    def labelled(true):
+        false = true.repeat(CORRUPTIONS, 0)
+        redo = np.arange(len(false))
+        while len(redo):
+            false[redo, redo % 2] = random.choice(nodes, len(redo))
+            redo = redo[(closure[*false[redo].T] > 0) | (false[redo, 0] == false[redo, 1])]
+        return np.concatenate([true, false]), np.arange(len(true) + len(false)) < len(true)
+
+    edges = np.concatenate([pairs[~is_implied], seen])
+    return sr.graph.Graph(hierarchy.names, edges, directed=True), labelled(validation), labelled(test)
 
 
-def seconds_per_epoch(trainer):
-    """A trial outside the budget, which also compiles whatever the contender needs."""
-    return seconds_per_call({"epoch": lambda: trainer.run_epoch(1.0)}, rounds=3)["epoch"]
+def f1_curve(embedding, pairs, labels):
+    """Falling thresholds on `precedence`, and the F1 of accepting all pairs down to each."""
+    scores = embedding.space.precedence(*embedding.points[torch.from_numpy(pairs.T)]).numpy()
+    order = (-scores).argsort()
+    return scores[order], 2 * labels[order].cumsum() / (labels.sum() + np.arange(len(order)) + 1)
 
 
-def train_for(trainer, seconds):
-    """Run whole epochs until the time is up, with the schedule stretched over that time."""
-    start = time.perf_counter()
-    while (done := (time.perf_counter() - start) / seconds) < 1:
-        if not math.isfinite(trainer.run_epoch(done)):
-            return
+def link_prediction(hierarchy):
+    graph, validation, test = ganea_split(hierarchy, np.random.default_rng(1))
+    embedding, seconds = timed(graph, sr.Minkowski(1, 9))
+    (tried, tuned), (thresholds, tested) = (f1_curve(embedding, *p) for p in (validation, test))
+    final = tested[(thresholds >= tried[tuned.argmax()]).sum() - 1]
+    row = embedding.space, f"{seconds:.0f}", f"{tuned.max():.4f}", f"{final:.4f}"
+    print_table("Ganea's link prediction", ["space", "seconds", "validation F1", "test F1"], [row])
 
 
-def row(task, contender, options, seconds, **changes):
-    """One run: for `seconds`, or without them for the recipe's epochs."""
-    p, width = contender.time_axes, 11 if options.nouns else 6
-    space = sr.Hyperbolic(width - 1) if p == 1 else sr.PseudoHyperbolic(p, width - p)
-    recipe = example.Recipe(**{"seed": SEED, **contender.changes, **changes})
-    pace = seconds_per_epoch(contender.trainer(task, space, recipe, contender.dtype))
-    if seconds:
-        # The default learning rate follows from the number of epochs that there is time for.
-        recipe = recipe._replace(epochs=math.ceil(seconds / pace))
-    start, trainer = time.perf_counter(), contender.trainer(task, space, recipe, contender.dtype)
-    if seconds:
-        train_for(trainer, seconds)
-    else:
-        trainer.train()
-    elapsed, figures = time.perf_counter() - start, ("NaN", "NaN")
-    if trainer.table.weight.isfinite().all():
-        score = task.score(space, trainer.points(), sample=options.sample)
-        figures = f"{score.mean_rank:.3f}", f"{score.map:.4f}"
-    settings = f"{trainer.recipe.lr:.2g}, {recipe.temperature}"
-    return contender.label, space, settings, trainer.epoch, f"{elapsed:.0f}", *figures
-
-
-def rows(task, options):
-    for name in options.only:
-        if name == "recipe":
-            changes = {"epochs": NOUN_EPOCHS} if options.nouns else {}
-            recipe = Contender("the example's recipe, float32", changes)
-            yield row(task, recipe, options, None)
-        elif options.tune:
-            for lr, temperature in GRID:
-                changes = {"lr": lr, "temperature": temperature, "seed": TUNING_SEED}
-                yield row(task, CONTENDERS[name], options, options.seconds, **changes)
-        else:
-            yield row(task, CONTENDERS[name], options, options.seconds)
-
-
-def main(argv=()):
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nouns", action="store_true")
-    parser.add_argument("--seconds", type=float, help="the budget (default: 10; nouns: 240)")
-    parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--only", nargs="+", choices=RUNS, default=RUNS)
-    parser.add_argument("--sample", type=int, help="score this many nodes only")
-    parser.add_argument("--tune", action="store_true")
+    parser.add_argument("--tables", nargs="+", choices=["mammals", "nouns", "links"])
+    parser.add_argument("--sample", type=int, default=5000, help="how many nouns to score")
     parser.add_argument("--wordnet", help="the WordNet 3.0 folder (default: the usual places)")
-    options = parser.parse_args(argv)
-    options.seconds = options.seconds or (240 if options.nouns else 10)
-    name, subtree = ("nouns", "entity.n.01") if options.nouns else ("mammals", "mammal.n.01")
-    try:
-        task = example.Task(example.read_hierarchy(subtree, options.wordnet))
-    except FileNotFoundError as error:
-        print(f"\nWordNet reconstruction was skipped: {error}")
-        return
-    threads = torch.get_num_threads()
-    torch.set_num_threads(options.threads)
-    scored = f", {options.sample:,} nodes scored" if options.sample else ""
-    title = f"WordNet {name}: budget {options.seconds:g} s, {options.threads} thread(s){scored}"
-    header = ["run", "space", "lr, temperature", "epochs", "training, s", "mean rank", "MAP"]
-    print_table(title, header, rows(task, options))
-    torch.set_num_threads(threads)
+    options = parser.parse_args()
+    for table in options.tables or ["mammals"]:
+        try:
+            root = "mammal.n.01" if table == "mammals" else "entity.n.01"
+            hierarchy = read_hierarchy(root, options.wordnet)
+        except FileNotFoundError as error:
+            print(f"\nWordNet is skipped: {error}")
+            return
+        if table == "mammals":
+            spaces = sr.Hyperbolic(5), sr.Minkowski(2, 3), sr.AntiDeSitter(5), sr.Minkowski(0, 5)
+            reconstruction("The mammals", hierarchy, spaces)
+        elif table == "nouns":
+            spaces = sr.Hyperbolic(10), sr.Minkowski(2, 8)
+            reconstruction("All nouns", hierarchy, spaces, options.sample)
+        else:
+            link_prediction(hierarchy)
 
 
 if __name__ == "__main__":
-    main(None)
+    main()
