@@ -10,7 +10,8 @@ import subprocess
 import sys
 
 FOLDER = pathlib.Path(__file__).parent
-NAMES = ["step", "training", "karate", "wordnet", "spacetime", "solvers", "groups", "soak"]
+NAMES = ["step", "operators", "training", "soak", "solvers", "groups", "frames"]
+NAMES += ["karate", "wordnet", "graphs", "cora"]
 PACKAGES = ["torch", "geoopt", "numba", "numpy", "scipy", "pymanopt", "geotorch"]
 
 

@@ -47,7 +47,8 @@ def reconstruction(folder):
         measure = "recall_at_1" if graph.weights is not None else "map"
         for space in *(NAMED[kind](dim) for kind in SPACES), product(dim):
             embedding, seconds = timed(graph, space)
-            cells.append(f"{getattr(sr.graph.evaluate(embedding, graph), measure):.4f} ({seconds:.0f})")
+            found = getattr(sr.graph.evaluate(embedding, graph), measure)
+            cells.append(f"{found:.4f} ({seconds:.0f})")
         return name + ", recall at 1" * (measure != "map"), dim, *cells
 
     rows = (row(*case) for case in [*((name, 4) for name in FILES), ("facebook", 10)])

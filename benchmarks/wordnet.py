@@ -48,7 +48,11 @@ def ganea_split(hierarchy, random):
         return np.concatenate([true, false]), np.arange(len(true) + len(false)) < len(true)
 
     edges = np.concatenate([pairs[~is_implied], seen])
-    return sr.graph.Graph(hierarchy.names, edges, directed=True), labelled(validation), labelled(test)
+    return (
+        sr.graph.Graph(hierarchy.names, edges, directed=True),
+        labelled(validation),
+        labelled(test),
+    )
 
 
 def f1_curve(embedding, pairs, labels):

@@ -14,6 +14,31 @@ def test_torch_still_shows_an_uncoalesced_tensor_as_it_is_stored():
     assert internals.sparse_values(grad).data_ptr() == values.data_ptr(), "Tensor._values copies"
 
 
+def test_torch_still_counts_writes_in_place():
+    tensor = torch.zeros(2)
+    before = internals.count_writes(tensor)
+    tensor.add_(1).mul_(2)
+    assert internals.count_writes(tensor) == before + 2, "Tensor._version has changed"
+
+
+def test_torch_still_lets_hooks_be_set_again_after_a_swap():
+    param, seen = torch.nn.Parameter(torch.zeros(2)), []
+    param.register_post_accumulate_grad_hook(lambda _: seen.append(1))
+    torch.utils.swap_tensors(param, torch.nn.Parameter(torch.ones(2)))
+    internals.rearm_gradient_hooks(param)
+    param.sum().backward()
+    assert seen == [1], "Tensor._post_accumulate_grad_hooks has changed"
+
+
+def test_torch_still_casts_a_nested_module_through_its_apply():
+    class Inner(torch.nn.Module):
+        def _apply(self, fn, recurse=True):
+            self.dtype = fn(torch.empty(0)).dtype
+
+    outer = torch.nn.Sequential(Inner()).double()
+    assert getattr(outer[0], "dtype", None) == torch.float64, "Module._apply has changed"
+
+
 def test_torch_still_tells_when_make_fx_records():
     seen = []
 

@@ -1,4 +1,7 @@
-"""What we need of torch's private or experimental API. Each has a test that names its change."""
+"""What we need of torch's private or experimental API. Each has a test that names its change.
+
+One more cannot live here, being an override: `ManifoldEmbedding._apply`.
+"""
 
 from torch import Tensor
 
@@ -11,6 +14,17 @@ def sparse_values(grad: Tensor) -> Tensor:
 def sparse_indices(grad: Tensor) -> Tensor:
     """The indices of `sparse_values`, duplicates included; `indices()` too demands the sort."""
     return grad._indices()
+
+
+def count_writes(tensor: Tensor) -> int:
+    """How often the tensor was changed in place. No public reader spares a look at the values."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def rearm_gradient_hooks(param: Tensor) -> None:
+    """`swap_tensors` leaves post-accumulate hooks deaf, later ones too, until they are set anew."""
+    if param._post_accumulate_grad_hooks is not None:
+        param._post_accumulate_grad_hooks = param._post_accumulate_grad_hooks
 
 
 def is_recorded_by_make_fx() -> bool:

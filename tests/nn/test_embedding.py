@@ -163,6 +163,16 @@ def test_a_copied_weight_keeps_its_manifold(route):
     assert repr(route(model()[0].weight).manifold) == repr(SPACE)
 
 
+def test_a_weight_can_be_compared_with_the_points_that_it_came_from():
+    points = SPACE.random(4, 5)
+    assert_close(sr.nn.ManifoldEmbedding.from_pretrained(points, SPACE).weight, points)
+
+
+def test_an_optimizer_saved_without_its_model_keeps_the_manifold():
+    optimizer = through_a_file(sr.SemiRiemAdam(model().parameters()), weights_only=False)
+    assert f"on {SPACE}" in repr(optimizer) and "only the name" not in repr(optimizer)
+
+
 def test_an_optimizer_saved_with_its_model_holds_the_manifold_at_once():
     table = model()
     optimizer, _ = through_a_file((sr.SemiRiemAdam(table.parameters()), table), weights_only=False)

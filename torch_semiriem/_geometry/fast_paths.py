@@ -3,13 +3,18 @@
 import abc
 from typing import Any, Literal
 
+import geoopt
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torch_semiriem._kernels import access
 from torch_semiriem._kernels.step_rule import Scalar
+from torch_semiriem._torch_internals import is_recorded_by_make_fx
 
-Job = Literal["step", "solve", "measure"]
+Job = Literal["step", "solve", "measure", "rank"]
+
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter, geoopt.ManifoldTensor, geoopt.ManifoldParameter)
 
 
 def is_ours(kind: type) -> bool:
@@ -35,6 +40,34 @@ def may_fuse(manifold: Any, job: Job, x: Tensor, fused: bool | None = None) -> b
         and access.is_in_memory(x)
         and access.is_enabled()
     )
+
+
+def is_eager_and_plain(*tensors: Tensor) -> bool:
+    """Whether no trace or transform is at work, to which a kernel would be invisible."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if not all(map(_is_plain, tensors)):
+        return False
+    # Most modes are harmless, such as a default device, but make_fx records.
+    if torch.overrides.has_torch_function(tensors) and is_recorded_by_make_fx():
+        return False
+    # Under torch.func.grad or a fake mode, even plain inputs have results that are not.
+    return _is_plain(torch.empty(1, device="cpu"))
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether the tensor is no more than the numbers at its address."""
+    is_known = type(tensor) in _PLAIN_TYPES or is_ours(type(tensor))
+    if not is_known or not tensor.is_cpu or tensor.layout != torch.strided:
+        return False
+    try:
+        has_memory = access.has_memory(tensor)
+    except RuntimeError:
+        # The wrappers of `torch.func`, and batched gradients, have no storage.
+        return False
+    if not has_memory or tensor.is_neg() or tensor.is_nested:
+        return False
+    return forward_ad.unpack_dual(tensor).tangent is None
 
 
 class StepFrame(abc.ABC):

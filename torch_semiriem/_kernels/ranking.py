@@ -197,7 +197,8 @@ def _entries(block: Block) -> Any:
 def _gather(memory: Any, features: Any, members: Any, count: int) -> None:
     """Fill the tiles' points, with which `memory` starts."""
     width, size = features.shape[1], features.itemsize
-    table = Table(np.int64(features.ctypes.data), width * size, size, width)
+    address: Any = np.int64(features.ctypes.data)
+    table = Table(address, width * size, size, width)
     for tile, first in enumerate(range(0, count, BYTES // size)):
         numbers = pointer_at(np.int64(members.ctypes.data) + first * members.itemsize, members)
         load(block_in(memory, tile * width, memory), table, Rows(numbers, False))

@@ -85,6 +85,7 @@ def printable(value: object) -> str:
 
 def _begin(options: argparse.Namespace) -> graph.Graph:
     """Read the graph, once it is clear that the results can be written."""
+    targets: list[tuple[Path, str, tuple[str, ...]]]
     targets = [(path, "--output", SUFFIXES) for path in options.output or ()]
     if options.plot is not None:
         options.plot = Path(options.plot) if options.plot else _beside(options, ".png")

@@ -78,7 +78,7 @@ def scales(space: SpaceForm) -> Scales:
         for factor in (space.spaces if isinstance(space, Product) else [space])
         if isinstance(factor, Quadric)
     ]
-    return Scales(*map(min, zip(*found or [(1.0, 1.0)], strict=True)))
+    return Scales(*map(min, zip(*found or [[1.0, 1.0]], strict=True)))
 
 
 def axes(space: SpaceForm) -> tuple[Tensor, Tensor]:

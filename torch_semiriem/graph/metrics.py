@@ -115,7 +115,7 @@ def score(
         own, line[wanted[node]] = np.sort(own[~np.isnan(own)]), np.nan
         if len(own):
             ahead = np.sort(line[line <= own[-1]]).searchsorted(own, "right")
-            found, others = np.arange(1, len(own) + 1), max(1, np.count_nonzero(line == line))
+            found, others = np.arange(1, len(own) + 1), int(np.count_nonzero(line == line)) or 1
             ranks, later = 1 + ahead, 1 - ahead / others
             precision = (found / (found + ahead)).mean()
             sums += precision, ranks.sum(), (1 / ranks).sum(), ahead[0] == 0, later.sum()

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_semiriem._geometry.fast_paths import Job
 from torch_semiriem._geometry.measures import from_interval
 from torch_semiriem._geometry.space_form import Mean, Measure, SpaceForm
 from torch_semiriem._numerics.elementary import axis_signs, cusp_root
@@ -71,6 +72,9 @@ class Minkowski(SpaceForm):
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
         interval = flat_interval(x, y, self.p).squeeze(-1)
         return from_interval(measure, interval, smooth, has_space=self.q > 0)
+
+    def _has_kernel(self, job: Job, x: Tensor) -> bool:
+        return job == "rank"
 
     def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
         return mean(x)

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
+from torch_semiriem._geometry.points import WEIGHTS_ONLY_PROTOCOL
 from torch_semiriem._numerics.torch_modes import without_autocast
+from torch_semiriem._torch_internals import count_writes, rearm_gradient_hooks
 from torch_semiriem.optim._core import distributed, parameters
 
 # With these two, a check costs under a microsecond for each step of a long run.
 _SAMPLED_ROWS = 1024
 _LONGEST_GAP = 1024
-# What `torch.save` writes, and all that `weights_only=True` reads. `pickle` uses a later one.
-_WEIGHTS_ONLY_PROTOCOL = 2
 _LEFT = (
     "rows of a ManifoldEmbedding of shape {} have left {}, so their distances are wrong. If a "
     "torch.optim optimizer steps them, use SemiRiemAdam or SemiRiemSGD, which take plain "
@@ -31,7 +31,7 @@ class TableWeight(geoopt.ManifoldParameter):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         stand_in: Any
-        if protocol > _WEIGHTS_ONLY_PROTOCOL:
+        if protocol > WEIGHTS_ONLY_PROTOCOL:
             stand_in = geoopt.ManifoldParameter(self.detach(), self.manifold, self.requires_grad)
         else:
             stand_in = torch.nn.Parameter(self.detach(), self.requires_grad)
@@ -83,8 +83,7 @@ class Watch:
             address = weight.data_ptr()
         except RuntimeError:  # torch.func hides the values.
             return False
-        # The count of writes in place has no public reader.
-        version = 0 if weight.is_inference() else weight._version
+        version = count_writes(weight)
         writes = version - self._version if address == self._address else None
         kind = writes, self._had_gradient, weight.shape
         self._address, self._version, self._had_gradient = address, version, False
@@ -120,10 +119,7 @@ def _change_class(weight: Any) -> None:
     # geoopt's optimizers go by the class. It is changed in place, as torch does for lazy
     # parameters, since FSDP2 and optimizers hold on to this very object.
     weight.__class__ = TableWeight
-    # A swap of tensors leaves these hooks deaf, the user's later ones too, until they are set
-    # again. torch has no public way to do that.
-    if weight._post_accumulate_grad_hooks is not None:
-        weight._post_accumulate_grad_hooks = weight._post_accumulate_grad_hooks
+    rearm_gradient_hooks(weight)
 
 
 def _is_recorded(weight: Tensor) -> bool:

@@ -317,6 +317,12 @@ def test_stays_fused_in_harmless_modes(launches):
     assert len(launches) == 4
 
 
+def test_stays_fused_on_a_tables_own_weight(launches):
+    weight = sr.nn.ManifoldEmbedding(3, SPACE).weight
+    SPACE.cdist(weight, weight)
+    assert len(launches) == 1
+
+
 def test_the_rest_takes_the_torch_path(launches, monkeypatch):
     class Tagged(torch.Tensor):
         pass

@@ -1,7 +1,6 @@
 """Hands a quadric's lengths to the fused kernel.
 
-The kernel gives values and first derivatives of ordinary CPU tensors. It is invisible to tracing
-and to every transform but one plain backward pass, so all of those are detected here.
+The kernel gives values and first derivatives of ordinary CPU tensors. All else takes torch's path.
 """
 
 from collections.abc import Callable
@@ -12,18 +11,14 @@ from typing import Any
 import geoopt
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from torch_semiriem._geometry.fast_paths import may_fuse
+from torch_semiriem._geometry.fast_paths import is_eager_and_plain, may_fuse
 from torch_semiriem._geometry.quadric.chart import Layout
 from torch_semiriem._geometry.space_form import Measure
 from torch_semiriem._kernels import access
 from torch_semiriem._numerics.elementary import cusp_width
-from torch_semiriem._torch_internals import is_recorded_by_make_fx
 
 TorchPath = Callable[[Measure, Tensor, Tensor, float | Tensor], Tensor]
-
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter, geoopt.ManifoldTensor, geoopt.ManifoldParameter)
 
 
 def measure(
@@ -49,37 +44,11 @@ def applies(space: geoopt.Manifold, x: Tensor, y: Tensor, smooth: float | Tensor
     return (
         not isinstance(smooth, Tensor)
         and x.dtype == y.dtype
-        and _is_eager_and_plain(x, y)
+        and is_eager_and_plain(x, y)
         and x.numel() > 0
         and y.numel() > 0
         and may_fuse(space, "measure", x)
     )
-
-
-def _is_eager_and_plain(*tensors: Tensor) -> bool:
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    if not all(map(_is_plain, tensors)):
-        return False
-    # Most modes are harmless, such as a default device, but make_fx records.
-    if torch.overrides.has_torch_function(tensors) and is_recorded_by_make_fx():
-        return False
-    # Under torch.func.grad or a fake mode, even plain inputs have results that are not.
-    return _is_plain(torch.empty(1, device="cpu"))
-
-
-def _is_plain(tensor: Tensor) -> bool:
-    """Whether the tensor is no more than the numbers at its address."""
-    if type(tensor) not in _PLAIN_TYPES or not tensor.is_cpu or tensor.layout != torch.strided:
-        return False
-    try:
-        has_memory = access.has_memory(tensor)
-    except RuntimeError:
-        # The wrappers of `torch.func`, and batched gradients, have no storage.
-        return False
-    if not has_memory or tensor.is_neg() or tensor.is_nested:
-        return False
-    return forward_ad.unpack_dual(tensor).tangent is None
 
 
 @dataclass
@@ -128,7 +97,7 @@ class _FusedLength(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (x, y), wanted = ctx.saved_tensors, ctx.needs_input_grad[:2]
         again = torch.is_grad_enabled()
-        if not again and _is_eager_and_plain(x, y, grad):
+        if not again and is_eager_and_plain(x, y, grad):
             pairs = access.kernels("broadcast_pairs")
             return *pairs.gradients(ctx.call.task, x, y, grad, wanted), None
         with torch.enable_grad():

@@ -179,7 +179,7 @@ class Quadric(SpaceForm):
     def _has_kernel(self, job: Job, x: Tensor) -> bool:
         if job == "solve":
             return fused_adapter.pays(x)
-        return job == "measure" or x.shape[-1] <= fused_step.WIDEST
+        return job != "step" or x.shape[-1] <= fused_step.WIDEST
 
     def _fused_step(self, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
         fused_step.step(self._layout, rule, x, grad, moments)

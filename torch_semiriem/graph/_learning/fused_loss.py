@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiriem._geometry.quadric import fused_lengths
+from torch_semiriem._geometry.fast_paths import is_eager_and_plain, may_fuse
 from torch_semiriem._geometry.quadric.quadric import Quadric
 from torch_semiriem._geometry.space_form import SpaceForm
 from torch_semiriem._kernels import access
@@ -22,7 +22,7 @@ def knows(space: SpaceForm) -> bool:
 
 
 def applies(space: SpaceForm, points: Tensor) -> bool:
-    return knows(space) and fused_lengths._is_eager_and_plain(points) and access.is_enabled()
+    return knows(space) and is_eager_and_plain(points) and may_fuse(space, "rank", points)
 
 
 def rank(

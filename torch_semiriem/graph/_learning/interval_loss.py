@@ -53,6 +53,7 @@ class IntervalLoss:
         def in_torch(points: Tensor) -> tuple[Tensor, np.ndarray | None]:
             return self._in_torch(points, rows, negatives, rivals is not None)
 
+        closest: np.ndarray | None
         if fused_loss.applies(self.space, points):
             task = self.graph, rows, negatives, self.sharpness, RIVALS
             loss, closest = fused_loss.rank(self.space, self.unit, points, task, in_torch)

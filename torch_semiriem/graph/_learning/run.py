@@ -73,8 +73,8 @@ class Run:
         lists = np.concatenate([loss.graph.starts, loss.graph.ends], dtype=np.int64)
         self.settings = {
             "nodes": count,
-            "pairs": zlib.crc32(lists),
-            "weights": zlib.crc32(loss.graph.lighter),
+            "pairs": zlib.crc32(lists.data),
+            "weights": zlib.crc32(loss.graph.lighter.data),
             "directed": graph.directed,
             "space": repr(space),
             "dtype": str(dtype),

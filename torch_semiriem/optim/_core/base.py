@@ -51,7 +51,14 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         kept = {key: value for key, value in defaults.items() if key not in idle}
         super().__init__(params, {**kept, "manifold": None})
 
+    def __getstate__(self) -> dict[str, Any]:
+        # `torch.save` writes a table's weight without its manifold, and the table may be elsewhere.
+        own = {e.param: e.param.manifold for e in self._entries() if hasattr(e.param, "manifold")}
+        return {**super().__getstate__(), "own_manifolds": own}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        for param, manifold in state.pop("own_manifolds", {}).items():
+            param.manifold = manifold
         super().__setstate__(state)
         # torch adds this at every load, and the next save would then have other keys than the last.
         for options in (self.defaults, *self.param_groups):
