@@ -5,15 +5,20 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - spaces.md
-  - optimizers.md
-  - embeddings.md
+  - graphs.md
+  - graph-files.md
   - causality.md
   - wordnet.md
+  - embeddings.md
+  - models.md
+  - spaces.md
+  - optimizers.md
   - hypersurfaces.md
   - matrix-groups.md
+  - frames.md
   - geoopt.md
   - pytorch.md
+  - frameworks.md
   - distributed.md
   - fused-step.md
   - adding-a-manifold.md
@@ -21,6 +26,7 @@ nav:
   - Benchmarks:
       - benchmarks.md
       - benchmarks/graphs.md
+      - benchmarks/models.md
       - benchmarks/steps.md
       - benchmarks/solvers.md
       - benchmarks/matrices.md
