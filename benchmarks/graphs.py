@@ -57,11 +57,8 @@ def reconstruction(folder):
 
 def resource_allocation(train, test, known):
     """The scores of ranking by Σ 1/degree over common neighbours, which trains nothing."""
-    from scipy.sparse import csr_array
-
     graph = Neighbours.of(train)
-    matrix = csr_array((np.ones(len(graph.ends)), graph.ends, graph.starts), (graph.count,) * 2)
-    index = (matrix * (1 / graph.degrees.clip(1)) @ matrix).toarray()
+    index = (graph.matrix * (1 / graph.degrees.clip(1)) @ graph.matrix).toarray()
     # Most pairs score 0. Breaking such ties at random is kinder than counting them all against.
     lateness = 1e-9 * np.random.default_rng(0).random(index.shape) - index
     return score(enumerate(lateness), Neighbours.of(test), Neighbours.of(known))

@@ -61,6 +61,13 @@ def test_a_directed_edge_points_to_the_future(space):
     assert set(map(tuple, precedes.nonzero().tolist())) == set(order.edges)
 
 
+def test_direct_edges_suffice_for_the_order_that_they_imply():
+    tree, space = nx.balanced_tree(2, 4, nx.DiGraph), sr.Minkowski(1, 2)
+    x = embed(tree, space, epochs=300).points
+    precedes = space.time_separation(x[:, None], x) > 0
+    assert set(map(tuple, precedes.nonzero().tolist())) == set(nx.transitive_closure(tree).edges)
+
+
 def test_without_a_causal_order_the_target_is_a_neighbour_of_the_source():
     up = nx.transitive_closure_dag(nx.balanced_tree(3, 3, nx.DiGraph)).reverse()
     embedding = embed(up, sr.Minkowski(2, 2), epochs=200)

@@ -13,7 +13,7 @@ from torch_semiriem import _arguments
 from torch_semiriem._geometry.space_form import SpaceForm
 from torch_semiriem.graph import _files
 from torch_semiriem.graph._learning import team
-from torch_semiriem.graph._learning.order_loss import OrderLoss, a_cycle
+from torch_semiriem.graph._learning.order_loss import OrderLoss
 from torch_semiriem.graph._learning.run import Recipe, Run, defaults
 from torch_semiriem.graph.data import as_graph
 from torch_semiriem.graph.embedding import Embedding
@@ -81,7 +81,7 @@ def embed(
     )
     _arguments.choice("dtype", dtype, (None, torch.float32, torch.float64))
     device = torch.get_default_device() if device is None else torch.device(device)
-    if isinstance(loss, OrderLoss) and (edge := a_cycle(loss.graph)):
+    if isinstance(loss, OrderLoss) and (edge := loss.graph.cyclic_edge):
         warnings.warn(
             f"the edge from {graph.names[edge[0]]!r} to {graph.names[edge[1]]!r} lies on a cycle, "
             f"which the causal order of {space} cannot hold whole. A space without that order, "

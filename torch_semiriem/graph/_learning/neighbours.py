@@ -1,4 +1,4 @@
-"""Each node's neighbours as flat arrays, and random walks along them."""
+"""Each node's neighbours as flat arrays, and the walks and paths along them."""
 
 import functools
 import weakref
@@ -9,6 +9,8 @@ import numpy as np
 from torch_semiriem.graph.data import Graph
 
 _KNOWN: weakref.WeakKeyDictionary[Graph, "Neighbours"] = weakref.WeakKeyDictionary()
+# Paths can join a quadratic number of pairs. So many an edge, and so many more, are followed.
+_PATHS_AN_EDGE, _MORE_PATHS = 8, 1 << 24
 
 
 class Neighbours:
@@ -43,6 +45,40 @@ class Neighbours:
 
     def __getitem__(self, node: int) -> np.ndarray:
         return self.ends[self.starts[node] : self.starts[node + 1]]
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        """The adjacency matrix, of booleans."""
+        from scipy.sparse import csr_array
+
+        entries = np.ones(len(self.ends), bool), self.ends, self.starts
+        # SciPy may sort the indices in place.
+        return csr_array(entries, (self.count,) * 2, copy=True)
+
+    @functools.cached_property
+    def cyclic_edge(self) -> tuple[int, int] | None:
+        """An edge that lies on a directed cycle, if there is one."""
+        from scipy.sparse.csgraph import connected_components
+
+        labels = connected_components(self.matrix, connection="strong")[1]
+        cyclic = self.edges[labels[self.edges[:, 0]] == labels[self.edges[:, 1]]]
+        return tuple(cyclic[0]) if len(cyclic) else None
+
+    @functools.cached_property
+    def implied(self) -> np.ndarray:
+        """The sorted numbers `u * count + v` of the pairs that a path joins.
+
+        The paths double in length while the budget lasts. Cycles would soon join everything, so
+        a graph that has one gets only its edges.
+        """
+        reach, known = self.matrix, 0
+        budget = _PATHS_AN_EDGE * len(self.ends) + _MORE_PATHS
+        while self.cyclic_edge is None and reach.nnz > known:
+            if np.diff(reach.indptr)[reach.indices].sum(dtype=np.int64) + reach.nnz > budget:
+                break
+            reach, known = reach + reach @ reach, reach.nnz
+        sources, targets = reach.nonzero()
+        return np.sort(sources.astype(np.int64) * self.count + targets)
 
     @functools.cached_property
     def walk(self) -> Any:

@@ -1,6 +1,7 @@
 """The loss under which `precedence` is positive along the edges, and negative elsewhere.
 
 `K precedence` is the logit of an edge. Each edge is set against pairs that keep one of its ends.
+A causal order is transitive, so a pair that a path joins does not count as false.
 """
 
 import numpy as np
@@ -32,7 +33,6 @@ class OrderLoss:
         self.edges = edges[owners.argsort(kind="stable")]
         self.starts = np.append(0, np.bincount(owners, minlength=graph.count).cumsum())
         self.ranks = np.diff(self.starts) > 0
-        self.keys = np.sort(edges[:, 0] * graph.count + edges[:, 1])
         self.draws = min(max(_PAIRS // (2 * len(edges)), _FEWEST), _MOST)
 
     def __call__(
@@ -44,12 +44,12 @@ class OrderLoss:
         hard: bool = True,
     ) -> Tensor:
         """The sum of the losses of the edges of `rows`, over the mean number of a node's edges."""
-        count = self.graph.count
+        count, implied = self.graph.count, self.graph.implied
         sources, targets = self.edges[entries_of(self.starts, rows)[0]].T
         later, earlier = random.integers(count, size=(2, self.draws, len(sources)))
         keys = np.concatenate([sources * count + later, earlier * count + targets])
-        is_edge = self.keys.take(self.keys.searchsorted(keys), mode="clip") == keys
-        is_false = ~is_edge & np.concatenate([later != sources, earlier != targets])
+        is_true = implied.take(implied.searchsorted(keys), mode="clip") == keys
+        is_false = ~is_true & np.concatenate([later != sources, earlier != targets])
 
         nodes = np.concatenate([sources[None], targets[None], later, earlier])
         found = points.index_select(0, torch.as_tensor(nodes.ravel(), device=points.device))
@@ -60,14 +60,3 @@ class OrderLoss:
         total = logsigmoid(self.gain * score(x, y)).sum()
         total = total + false.sum() / (2 * self.draws)
         return total * float(-self.ranks.sum() / len(self.edges))
-
-
-def a_cycle(graph: Neighbours) -> tuple[int, int] | None:
-    """An edge that lies on a directed cycle, if there is one."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
-
-    matrix = csr_array((np.ones(len(graph.ends)), graph.ends, graph.starts), (graph.count,) * 2)
-    labels = connected_components(matrix, connection="strong")[1]
-    cyclic = graph.edges[labels[graph.edges[:, 0]] == labels[graph.edges[:, 1]]]
-    return tuple(cyclic[0]) if len(cyclic) else None

@@ -31,7 +31,7 @@ _RATE = 0.3
 # A step ranks about this many nodes, but an epoch has no more than so many steps: each step moves
 # all points, and an epoch must stay linear in their number.
 _BATCH, _MOST_STEPS = 2048, 8
-_EPOCHS = 500
+_EPOCHS = 300
 
 
 class Recipe(NamedTuple):
@@ -49,7 +49,7 @@ class Recipe(NamedTuple):
 def defaults(loss: Loss) -> dict[str, Any]:
     """The epochs, learning rate and batch size that suit a graph of this size."""
     count = loss.graph.count
-    epochs = _EPOCHS * min(1, (4000 / count) ** (0.3 if loss.is_drawn else 2))
+    epochs = _EPOCHS * min(1, (4000 / count) ** (0.2 if loss.is_drawn else 1))
     batch_size = max(_BATCH, math.ceil(loss.ranks.sum() / _MOST_STEPS))
     return {"epochs": round(epochs), "lr": _RATE, "batch_size": batch_size}
 
