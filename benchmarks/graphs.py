@@ -24,7 +24,7 @@ TABLES = ["reconstruction", "prediction", "gensim", "threads", "size"]
 
 
 def product(dim):
-    return sr.Product(sr.Hyperbolic(dim // 2), sr.PseudoSphere(0, dim // 2 + 1, radius=4.0))
+    return sr.Product(sr.Hyperbolic(dim // 2), sr.PseudoSphere(0, dim // 2 + 1, radius=8.0))
 
 
 def read(folder, name):

@@ -40,7 +40,7 @@ def parse(argv):
     add("--dtype", choices=("float32", "float64"), default="float32")
     add("--epochs", type=int, default=400, help="passes over all pairs (default: 400)")
     add("--batch", type=int, help="the most nodes in a step")
-    add("--lr", type=float, help="Adam's first learning rate")
+    add("--lr", type=float, help="Adam's highest learning rate")
     add("--temperature", type=float, help="1 / sharpness, which is rounded to a power of two")
     add("--smooth", type=float, default=0.0, help="has no effect: the loss is smooth")
     add("--hard", type=float, default=1.0, help="the last share of the run with hard negatives")

@@ -40,6 +40,11 @@ def by_definition(space, x, graph, sharpness):
         gaps = [mpmath.mpf(a) - b for a, b in zip(x[i].tolist(), x[j].tolist(), strict=True)]
         return sum(gap**2 * (-1 if axis < space.p else 1) for axis, gap in enumerate(gaps))
 
+    def length(i, j):
+        if isinstance(space, sr.PseudoHyperbolic) and space.p == 1:
+            return mpmath.acosh(1 + chord(i, j) / (2 * space.radius**2)) / 2
+        return mpmath.asinh(chord(i, j) / unit**2)
+
     ties, unit, losses = {}, _spaces.scales(space).loss, []
     weights = [1] * len(graph.edges) if graph.weights is None else graph.weights.tolist()
     for (u, v), weight in zip(graph.edges.tolist(), weights, strict=True):
@@ -48,7 +53,7 @@ def by_definition(space, x, graph, sharpness):
             ties.setdefault(v, {})[u] = weight
     for i, own in ties.items():
         others = set(range(len(x))) - {i}
-        w = {k: mpmath.exp(-sharpness * mpmath.asinh(chord(i, k) / unit**2)) for k in others}
+        w = {k: mpmath.exp(-sharpness * length(i, k)) for k in others}
         later = {j: sum(w[k] for k in others if own.get(k, 0) < own[j]) for j in own}
         losses.append(sum(mpmath.log1p(later[j] / w[j]) for j in own) / len(own))
     return float(sum(losses) / len(losses))
@@ -105,6 +110,14 @@ def test_any_scale_gives_the_right_value_and_gradient_in_float32(scale, monkeypa
     monkeypatch.setattr(fused_loss, "applies", lambda *_: False)
     slope = value_and_gradient(space, x.double(), graph, sharpness=64)[1]
     assert_close(gradient.double(), slope, rtol=0, atol=1e-3 * slope.abs().max())
+
+
+def test_points_that_coincide_in_hyperbolic_space_have_a_finite_gradient(monkeypatch):
+    space, graph = sr.Hyperbolic(2), made_up(12)
+    x = points(space, 4).repeat(3, 1)
+    fused = value_and_gradient(space, x, graph)
+    monkeypatch.setattr(fused_loss, "applies", lambda *_: False)
+    assert_close(fused, value_and_gradient(space, x, graph))
 
 
 def test_a_cluster_far_from_the_origin_keeps_its_loss_in_float32():

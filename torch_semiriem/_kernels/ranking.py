@@ -45,12 +45,13 @@ _PART_OF_ALL, _PART_OF_DRAWN = 256, 4
 class _Tiles(NamedTuple):
     """Entry `t * width + k` of `points` and `grads` is feature k of tile t's candidates.
 
-    `chords` and `is_live` have an entry for each tile, and `sums` one for each feature.
+    `chords`, `roots` and `is_live` have an entry for each tile, and `sums` one for each feature.
     """
 
     points: Block
     grads: Block
     chords: Block
+    roots: Block
     sums: Block
     is_live: Any
     width: int
@@ -63,6 +64,7 @@ def rank(
     rows: np.ndarray,
     negatives: np.ndarray | None,
     sharpness: int,
+    is_rooted: bool,
     keep: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's loss, the gradient of their sum, and each row's `keep` closest negatives.
@@ -74,6 +76,7 @@ def rank(
         rows: The nodes that rank.
         negatives: A row of candidates for each, or None for all nodes.
         sharpness: A power of two.
+        is_rooted: Whether the root of each chord takes its place.
         keep: Where a node has fewer negatives, it stands in for the rest itself.
     """
     if negatives is None:
@@ -88,8 +91,8 @@ def rank(
     # A rival is passed over if it weighs less than a rounding of the closest one.
     reach = -math.log(np.finfo(features.dtype).eps) / sharpness
     lists = graph.starts, graph.ends, graph.lighter, *order
-    given = features, groups, lists, rows, negatives, sharpness.bit_length() - 1, reach
-    run_rows(_rank_parts, parts, *given, grads, losses, closest, grain=1)
+    given = features, groups, lists, rows, negatives, sharpness.bit_length() - 1, is_rooted
+    run_rows(_rank_parts, parts, *given, reach, grads, losses, closest, grain=1)
     for part in grads[1:]:
         grads[0] += part
     return losses, grads[0], closest
@@ -105,6 +108,7 @@ def _rank_parts(
     rows: np.ndarray,
     negatives: np.ndarray,
     squarings: int,
+    is_rooted: bool,
     reach: float,
     grads: np.ndarray,
     losses: np.ndarray,
@@ -116,13 +120,14 @@ def _rank_parts(
         widest = max(widest, starts[node + 1] - starts[node])
     lanes = BYTES // features.itemsize
     room = (1 + widest + negatives.shape[1] if is_drawn else nodes) // lanes + 1
-    memory = np.zeros((room * (2 * width + 1) + width + 1) * lanes + room, features.dtype)
+    memory = np.zeros((room * (2 * width + 2) + width + 1) * lanes + room, features.dtype)
     tiles = _Tiles(
         block_in(memory, 0, memory),
         block_in(memory, room * width, memory),
         block_in(memory, 2 * room * width, memory),
         block_in(memory, room * (2 * width + 1), memory),
-        _entries(block_in(memory, room * (2 * width + 1) + width, memory)),
+        block_in(memory, room * (2 * width + 2), memory),
+        _entries(block_in(memory, room * (2 * width + 2) + width, memory)),
         width,
     )
     # Loading a tile looks ahead to the next one's members.
@@ -144,14 +149,14 @@ def _rank_parts(
             if is_drawn:
                 count = _enlist(members, seen, node, ends[first : first + degree], negatives[row])
                 _gather(memory, features, members, count)
-            _measure(tiles, count, features[node], groups)
+            _measure(tiles, count, features[node], groups, is_rooted)
             if is_drawn:
                 _choose(closest[row], distances, members, _entries(tiles.chords), degree, count)
             _entries(tiles.chords)[0 if is_drawn else place_in_order[node]] = _FAR
             losses[row] = _weigh(
                 tiles, count, places[:degree], lighter[first:], edges, squarings, reach
             )
-            _pull(tiles, count, features[node], groups, grad[node])
+            _pull(tiles, count, features[node], groups, is_rooted, grad[node])
             if is_drawn:
                 _scatter(tiles, grad, members, count, is_drawn)
         if not is_drawn:
@@ -227,7 +232,7 @@ def _squares(points: Block, first: int, own: Any, start: int, stop: int) -> Lane
 
 
 @inline
-def _measure(tiles: _Tiles, count: int, own: Any, groups: Any) -> None:
+def _measure(tiles: _Tiles, count: int, own: Any, groups: Any, is_rooted: bool) -> None:
     points, chords, lanes = tiles.points, tiles.chords, lane_count(tiles.points)
     used = -(-count // lanes)
     for group in range(len(groups)):
@@ -238,6 +243,8 @@ def _measure(tiles: _Tiles, count: int, own: Any, groups: Any) -> None:
             if scale >= 0:
                 term *= points[tile * tiles.width + scale]
             chords[tile] = chords[tile] + term if group else term
+    for tile in range(used * is_rooted):
+        chords[tile] = tiles.roots[tile] = sqrt(chords[tile])
     for place in range(count, used * lanes):
         _entries(chords)[place] = _FAR
 
@@ -342,14 +349,19 @@ def _power(value: Any, squarings: int) -> Any:
 
 
 @inline
-def _pull(tiles: _Tiles, count: int, own: Any, groups: Any, own_grad: Any) -> None:
+def _pull(tiles: _Tiles, count: int, own: Any, groups: Any, is_rooted: bool, own_grad: Any) -> None:
     """Add the gradients in the features, from those in the chords."""
     points, grads, sums = tiles.points, tiles.grads, tiles.sums
+    used = -(-count // lane_count(points))
     for k in range(tiles.width):
         sums[k] = zeros(sums)
+    for tile in range(used * is_rooted):
+        if tiles.is_live[tile]:
+            root = tiles.roots[tile]
+            tiles.chords[tile] = where(root > 0.0, tiles.chords[tile] / (root + root), 0.0)
     for group in range(len(groups)):
         sign, scale, start, stop = groups[group]
-        for tile in range(-(-count // lane_count(points))):
+        for tile in range(used):
             if not tiles.is_live[tile]:
                 continue
             first, slope = tile * tiles.width, tiles.chords[tile] * sign

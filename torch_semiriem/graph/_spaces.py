@@ -45,8 +45,9 @@ class Scales(NamedTuple):
 
 # In radii, so that all radii train alike. Where geodesics close, a layout needs room before they
 # do. In hyperbolic space a sharp loss shrinks the points to where all is flat, while long steps
-# take them so far out that they can no longer change places.
-_CLOSED, _OPEN = Scales(0.25, 0.25), Scales(4.0, 0.5)
+# take them so far out that they can no longer change places. In units of two radii, asinh √s is
+# half the distance.
+_CLOSED, _OPEN = Scales(0.25, 0.25), Scales(2.0, 0.5)
 
 
 def require_space_form(space: Any) -> None:
@@ -55,6 +56,10 @@ def require_space_form(space: Any) -> None:
             "space must have an interval, as Minkowski(1, 3), Hyperbolic(4), the other quadrics "
             f"and their Product do; got {space!r}"
         )
+
+
+def is_hyperbolic(space: SpaceForm) -> bool:
+    return isinstance(space, PseudoHyperbolic) and space.p == 1
 
 
 def is_ordered(space: SpaceForm, directed: bool) -> bool:

@@ -13,10 +13,8 @@ from torch_semiriem.graph.metrics import Scores, evaluate, quick_sample
 from torch_semiriem.graph.training import embed
 
 _COMPARED = ("euclidean", "hyperbolic", "minkowski", "de-sitter", "anti-de-sitter")
-# For prediction each space gets two trials, of what matters most to it. Long runs only overfit.
-_WITHOUT_TIME = [{"sharpness": 2}, {"sharpness": 4}]
-_WITH_TIME = [{"sharpness": 2, "time_decay": 10.0}, {"sharpness": 2, "time_decay": 40.0}]
-_ORDERED = [{"sharpness": 1}, {"sharpness": 4}]
+# For prediction each space gets three trials, of what matters most to it. Long runs only overfit.
+_WITH_TIME = [(2, 3.0), (2, 15.0), (4, 10.0)]
 _PREDICTION_EPOCHS = 100
 
 
@@ -101,6 +99,6 @@ def compare(
 
 
 def _trials(space: SpaceForm, graph: Graph) -> list[Any]:
-    if _spaces.is_ordered(space, graph.directed):
-        return _ORDERED
-    return _WITH_TIME if len(_spaces.axes(space)[0]) else _WITHOUT_TIME
+    if len(_spaces.axes(space)[0]) and not _spaces.is_ordered(space, graph.directed):
+        return [{"sharpness": k, "time_decay": decay} for k, decay in _WITH_TIME]
+    return [{"sharpness": k} for k in ((4, 8, 16) if _spaces.is_hyperbolic(space) else (2, 4, 8))]

@@ -32,8 +32,9 @@ def ranking_loss(
 
     With the chord `s = <x-y, x-y>` and `w = exp(-sharpness asinh s)`, node i's loss is the mean
     over its neighbours j of `log(1 + Z / w_ij)`. Z sums w over i's non-neighbours and its lighter
-    neighbours. On a large graph the non-neighbours are drawn at random. For a directed graph in a
-    space with a causal order, `sharpness * precedence` is instead the logit of an edge.
+    neighbours. On a large graph the non-neighbours are drawn at random. In hyperbolic space, half
+    the distance in radii takes the place of `asinh s`. For a directed graph in a space with a
+    causal order, `sharpness * precedence` is instead the logit of an edge.
 
     Args:
         space: Minkowski space, a quadric or a `Product`.

@@ -54,8 +54,8 @@ def embed(
         device: Defaults to torch's default.
         checkpoint: A file to save to every few seconds, and to resume from if it exists.
         progress: Report on standard error.
-        lr: The first learning rate, which falls along a cosine. On a curved space its unit is a
-            quarter of the radius, and on a hyperbolic one half.
+        lr: The highest learning rate. It is reached after a quarter of the run, and falls to 0 over
+            the second half. Its unit is 1/4 of a curved space's radius, or 1/2 if hyperbolic.
         batch_size: The most nodes that rank in one step.
         sharpness: As in `ranking_loss`.
         time_decay: Weight decay on the time axes alone, which keeps them from overfitting.

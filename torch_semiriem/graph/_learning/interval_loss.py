@@ -3,6 +3,9 @@
 With the chord s = <x-y, x-y> and the weight w = exp(-K asinh s), an edge (i, j) costs
 log(1 + Z/w_ij). Z sums the weights of all that should come later: i's non-neighbours, and its
 lighter neighbours. A node's loss is the mean over its edges.
+
+In hyperbolic space √s takes the place of s, so that the exponent is a multiple of the distance.
+A large hierarchy needs that: asinh s is flat between close points, and bends between far ones.
 """
 
 import numpy as np
@@ -12,13 +15,14 @@ from torch import Tensor
 from torch_semiriem._geometry.quadric import lengths
 from torch_semiriem._geometry.quadric.quadric import Quadric
 from torch_semiriem._geometry.space_form import SpaceForm
+from torch_semiriem._numerics.elementary import cusp_root
 from torch_semiriem.graph import _spaces
 from torch_semiriem.graph._learning import fused_loss
 from torch_semiriem.graph._learning.neighbours import Neighbours, entries_of
 
 # A node's rivals are the closest negatives that it has met so far.
 RIVALS = 10
-_UNIFORM, _WALKS = 16, 12
+_UNIFORM, _HUBS, _WALKS = 12, 24, 6
 # Up to so many nodes, ranking against all costs about what drawing negatives does: with the
 # kernel, and on the spaces that have none.
 _MOST_FUSED, _MOST_UNFUSED = 6000, 400
@@ -37,6 +41,7 @@ class IntervalLoss:
     def __init__(self, space: SpaceForm, graph: Neighbours, sharpness: int) -> None:
         self.space, self.graph, self.sharpness = space, graph, sharpness
         self.unit, self.ranks = _spaces.scales(space).loss, graph.degrees > 0
+        self.is_rooted = _spaces.is_hyperbolic(space) and fused_loss.knows(space)
         self.is_drawn = graph.count > (_MOST_FUSED if fused_loss.knows(space) else _MOST_UNFUSED)
 
     def __call__(
@@ -55,7 +60,7 @@ class IntervalLoss:
 
         closest: np.ndarray | None
         if fused_loss.applies(self.space, points):
-            task = self.graph, rows, negatives, self.sharpness, RIVALS
+            task = self.graph, rows, negatives, self.sharpness, self.is_rooted, RIVALS
             loss, closest = fused_loss.rank(self.space, self.unit, points, task, in_torch)
         else:
             loss, closest = in_torch(points)
@@ -68,8 +73,9 @@ class IntervalLoss:
     ) -> np.ndarray:
         """A row of candidates for each node. The loss skips repeats and neighbours among them."""
         graph, count = self.graph, len(rows)
-        drawn = [random.integers(graph.count, size=(count, _UNIFORM * (4 - 3 * hard)), dtype="i4")]
+        drawn = [random.integers(graph.count, size=(count, _UNIFORM * (6 - 5 * hard)), dtype="i4")]
         if hard:
+            drawn.append(graph.hubs.take(random.integers(len(graph.hubs), size=(count, _HUBS))))
             # Where edges are directed, one step leads to non-neighbours too.
             near = graph.step(rows[:, None].repeat(_WALKS, 1), random)
             drawn += [near[:, : _WALKS // 3], graph.step(near, random)]
@@ -126,7 +132,8 @@ class IntervalLoss:
         else:
             # A product's chord, or a quotient's, does not order pairs as its interval does.
             chord = space.interval(x, y)
-        return -self.sharpness * (chord / self.unit**2).asinh()
+        chord = chord / self.unit**2
+        return -self.sharpness * (cusp_root(chord) if self.is_rooted else chord).asinh()
 
 
 def _sums_of_lighter(near: Tensor, place: np.ndarray, lighter: np.ndarray) -> Tensor:

@@ -10,6 +10,8 @@ from torch_semiriem.graph._learning.neighbours import Neighbours
 
 # The root mean square distance from the origin, and each axis's noise, in the scale of steps.
 _SPREAD, _NOISE = 3.4, 0.05
+# In hyperbolic space branches can pass each other only near the origin, so all start there.
+_HYPERBOLIC_SHARE = 0.1
 _MOST_ROUNDS, _STEPS_A_ROUND = 20, 30
 # The share of a step that moves. A whole one would flip the two sides of a tree for ever.
 _MOVING = 0.9
@@ -23,7 +25,8 @@ def start(space: SpaceForm, graph: Neighbours, epochs: int, random: np.random.Ge
         rounds = min(_MOST_ROUNDS, -(-epochs // 10))
         layout = _smooth_layout(graph, len(spacelike), rounds, random)
         places[:, : len(spacelike)] += layout * (_SPREAD * (3 / len(spacelike)) ** 0.5)
-    vectors = torch.from_numpy(places * _spaces.scales(space).step)
+    share = _HYPERBOLIC_SHARE if _spaces.is_hyperbolic(space) else 1
+    vectors = torch.from_numpy(places * share * _spaces.scales(space).step)
     return space.expmap(_spaces.origin(space), vectors @ torch.cat([spacelike, timelike]))
 
 

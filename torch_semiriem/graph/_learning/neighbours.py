@@ -47,6 +47,13 @@ class Neighbours:
         return self.ends[self.starts[node] : self.starts[node + 1]]
 
     @functools.cached_property
+    def hubs(self) -> np.ndarray:
+        """Each node, as often as the root of the number of nodes whose neighbour it is."""
+        return np.arange(self.count, dtype=np.int32).repeat(
+            np.sqrt(np.bincount(self.ends, minlength=self.count)).round().astype(int)
+        )
+
+    @functools.cached_property
     def matrix(self) -> Any:
         """The adjacency matrix, of booleans."""
         from scipy.sparse import csr_array

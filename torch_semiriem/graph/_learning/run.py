@@ -26,8 +26,8 @@ Loss = IntervalLoss | OrderLoss
 CHECKPOINT_VERSION = 2
 _SETTINGS_OF_VERSION_1 = ("nodes", "pairs", "space", "dtype", "epochs", "seed")
 # A node's own edges come up once an epoch, so the moments are short-lived.
-_BETAS = (0.7, 0.9)
-_RATE = 0.3
+_BETAS = (0.5, 0.8)
+_RATE = 0.4
 # A step ranks about this many nodes, but an epoch has no more than so many steps: each step moves
 # all points, and an epoch must stay linear in their number.
 _BATCH, _MOST_STEPS = 2048, 8
@@ -96,8 +96,9 @@ class Run:
         batches = np.array_split(nodes, math.ceil(len(nodes) / recipe.batch_size))
         with team.merging(self.rivals):
             for number, batch in enumerate(batches):
-                done = (self.epoch + number / len(batches)) / recipe.epochs
-                rate = recipe.lr * self.unit * (1 + math.cos(math.pi * done)) / 2
+                done = (self.epoch + (number + 0.5) / len(batches)) / recipe.epochs
+                # Short steps settle the coarse order first, which long ones could not mend later.
+                rate = recipe.lr * self.unit * min((4 * done) ** 2, 1, 2 * (1 - done))
                 self.optimizer.param_groups[0]["lr"] = rate
                 # In order, the rows' own entries are read from memory in order too.
                 rows = np.sort(batch[team.rank :: team.size])
