@@ -105,10 +105,11 @@ def random_graph(count):
 
 def threads(folder):
     def row(name, graph, **options):
-        seconds = []
-        for count in 1, default:
+        def run(count):
             torch.set_num_threads(count)
-            seconds.append(timed(graph, sr.Minkowski(1, 3), **options)[1])
+            return timed(graph, sr.Minkowski(1, 3), **options)[1]
+
+        seconds = np.median([[run(1), run(default)] for _ in range(3)], 0)
         return name, *(f"{value:.1f}" for value in seconds), f"{seconds[0] / seconds[1]:.2f}"
 
     default = torch.get_num_threads()

@@ -96,7 +96,9 @@ def test_odd_graphs_are_reconstructed(graph, space, negatives):
     assert evaluate(embed(graph, space, epochs=100), graph).map == 1
 
 
-def test_the_seed_decides_and_neither_threads_nor_modes_nor_global_state_do(negatives):
+def test_the_seed_decides_and_neither_threads_nor_modes_nor_global_state_do(negatives, monkeypatch):
+    monkeypatch.setattr("torch_semiriem.graph._learning.interval_loss._ROWS_A_PIECE", 100)
+    monkeypatch.setattr("torch_semiriem.graph._learning.layout._ENTRIES_A_PIECE", 500)
     graph, state = nx.gnm_random_graph(600, 2000, seed=0), torch.get_rng_state()
     first, other = (embed(graph, sr.DeSitter(3), epochs=3, seed=seed).points for seed in (0, 1))
     torch.set_num_threads(2)

@@ -17,12 +17,14 @@ from torch_semiriem._geometry.quadric.quadric import Quadric
 from torch_semiriem._geometry.space_form import SpaceForm
 from torch_semiriem._numerics.elementary import cusp_root
 from torch_semiriem.graph import _spaces
-from torch_semiriem.graph._learning import fused_loss
+from torch_semiriem.graph._learning import fused_loss, threads
 from torch_semiriem.graph._learning.neighbours import Neighbours, entries_of
 
 # A node's rivals are the closest negatives that it has met so far.
 RIVALS = 10
 _UNIFORM, _HUBS, _WALKS = 12, 24, 6
+# Each piece draws from a stream of its own, so it does not matter which thread takes it.
+_ROWS_A_PIECE = 2048
 # Up to so many nodes, ranking against all costs about what drawing negatives does: with the
 # kernel, and on the spaces that have none.
 _MOST_FUSED, _MOST_UNFUSED = 6000, 400
@@ -53,7 +55,13 @@ class IntervalLoss:
         hard: bool = True,
     ) -> Tensor:
         """The sum of the losses of `rows`. Their `rivals` join the negatives, and are updated."""
-        negatives = self._draw(rows, random, rivals, hard) if self.is_drawn else None
+        negatives = None
+        if self.is_drawn:
+            pieces = np.array_split(rows, 1 + len(rows) // _ROWS_A_PIECE)
+            streams = random.spawn(len(pieces))
+            negatives = threads.joined(
+                lambda i: self._draw(pieces[i], streams[i], rivals, hard), len(pieces)
+            )
 
         def in_torch(points: Tensor) -> tuple[Tensor, np.ndarray | None]:
             return self._in_torch(points, rows, negatives, rivals is not None)

@@ -1,11 +1,14 @@
 """Where the points start: a smooth layout of the graph in space, and almost no time."""
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.space_form import SpaceForm
 from torch_semiriem.graph import _spaces
+from torch_semiriem.graph._learning import threads
 from torch_semiriem.graph._learning.neighbours import Neighbours
 
 # The root mean square distance from the origin, and each axis's noise, in the scale of steps.
@@ -15,6 +18,8 @@ _HYPERBOLIC_SHARE = 0.1
 _MOST_ROUNDS, _STEPS_A_ROUND = 20, 30
 # The share of a step that moves. A whole one would flip the two sides of a tree for ever.
 _MOVING = 0.9
+# So many entries of the walk repay waking a thread.
+_ENTRIES_A_PIECE = 1 << 15
 
 
 def start(space: SpaceForm, graph: Neighbours, epochs: int, random: np.random.Generator) -> Tensor:
@@ -40,9 +45,11 @@ def _smooth_layout(
     """
     x = random.standard_normal((graph.count, axes), np.float32)
     even = np.linspace(-1, 1, graph.count, dtype=np.float32)
+    cuts = graph.walk.indptr.searchsorted(range(0, graph.walk.nnz, _ENTRIES_A_PIECE))
+    pieces = [graph.walk[first:last] for first, last in itertools.pairwise([*cuts, graph.count])]
     for _ in range(rounds):
         for _ in range(_STEPS_A_ROUND):
-            x += _MOVING * (graph.walk @ x - x)
+            x += _MOVING * (threads.joined(lambda i: pieces[i] @ x, len(pieces)) - x)
         # Gram-Schmidt, without BLAS, whose sums depend on the number of threads.
         columns = np.array(x.T, np.float64, order="C")
         for axis, column in enumerate(columns):

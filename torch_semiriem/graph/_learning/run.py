@@ -49,7 +49,7 @@ class Recipe(NamedTuple):
 def defaults(loss: Loss) -> dict[str, Any]:
     """The epochs, learning rate and batch size that suit a graph of this size."""
     count = loss.graph.count
-    epochs = _EPOCHS * min(1, (4000 / count) ** (0.2 if loss.is_drawn else 1))
+    epochs = _EPOCHS * min(1, (4000 / count) ** (0.1 if loss.is_drawn else 1))
     batch_size = max(_BATCH, math.ceil(loss.ranks.sum() / _MOST_STEPS))
     return {"epochs": round(epochs), "lr": _RATE, "batch_size": batch_size}
 
