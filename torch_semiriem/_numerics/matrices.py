@@ -14,7 +14,7 @@ from torch_semiriem._numerics.torch_modes import (
 )
 
 # BLAS adds up a narrow product term by term, which over 100,000 rows costs 200 roundings.
-_ROWS_PER_SUM = 256
+_ROWS_PER_SUM = 512
 
 
 def identity_like(matrix: Tensor) -> Tensor:

@@ -92,10 +92,10 @@ class Stiefel(ConstrainedMatrices):
         self._validate(x, u)
         y = x + u
         gram = column_products(y, y)
-        triangle = torch.linalg.cholesky_ex(gram, upper=True).L
-        y = torch.linalg.solve_triangular(triangle, y, upper=True, left=False)
+        triangle, identity = torch.linalg.cholesky_ex(gram, upper=True).L, identity_like(gram)
+        y = y @ torch.linalg.solve_triangular(triangle, identity, upper=True)
         # This leaves an error of a rounding times the Gram matrix's condition number, here 3.
-        return y if surely_at_most(frobenius(gram - identity_like(gram)), 0.5) else self._settle(y)
+        return y if surely_at_most(frobenius(gram - identity), 0.5) else self._settle(y)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and `v` moved by the isometries that slide the geodesic along itself.
