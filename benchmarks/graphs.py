@@ -20,7 +20,8 @@ from torch_semiriem.graph.metrics import score
 
 FILES = ["web-edu", "facebook", "power", "bio-wormnet", "bio-diseasome", "nips-coauthors"]
 SPACES = ["minkowski", "de-sitter", "anti-de-sitter", "hyperbolic", "euclidean"]
-TABLES = ["reconstruction", "prediction", "gensim", "threads", "size"]
+# Size comes first, because a child process starts with the peak memory of its parent.
+TABLES = ["size", "reconstruction", "prediction", "gensim", "threads"]
 
 
 def product(dim):
