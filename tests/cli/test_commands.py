@@ -1,4 +1,5 @@
 import csv
+import os
 import shlex
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 import torch_semiriem as sr
+from tests.integration.two_processes import LOOPBACK, torchrun
 from torch_semiriem import cli
 
 
@@ -101,3 +103,13 @@ def test_the_module_runs_and_its_help_has_an_example_and_the_direction():
     text = subprocess.check_output(words, text=True, timeout=120)
     assert "semiriem embed edges.csv" in text
     assert "an edge from u to v" in text
+
+
+def test_under_torchrun_one_process_reports_and_saves(run):
+    command = [sys.executable, *torchrun(), "-m", "torch_semiriem", "embed", "edges.csv"]
+    done = subprocess.run(
+        command, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=240
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("MAP 1.0000") == done.stderr.count("saved edges-points.pt") == 1
+    assert len(sr.graph.Embedding.load("edges-points.pt").names) == 5

@@ -1,10 +1,9 @@
 import os
 import re
-import socket
 import subprocess
 import sys
 
-from tests.integration.two_processes import LOOPBACK, SINGLE_PROCESS
+from tests.integration.two_processes import LOOPBACK, SINGLE_PROCESS, torchrun
 from tests.scripts import EXAMPLES
 
 
@@ -22,12 +21,8 @@ def losses(launcher, arguments, env):
 
 
 def test_two_processes_train_and_one_resumes(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2"]
-    torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
     options = ["--nodes=63", f"--checkpoint={tmp_path}"]
-    first = losses(torchrun, [*options, "--steps=40"], LOOPBACK)
+    first = losses(torchrun(), [*options, "--steps=40"], LOOPBACK)
     second = losses([], [*options, "--steps=42"], SINGLE_PROCESS)
     assert list(second) == [41, 42]
     assert max(first[40], second[41]) < first[1] / 2

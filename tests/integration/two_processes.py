@@ -3,6 +3,7 @@
 import datetime
 import os
 import pathlib
+import socket
 import subprocess
 import sys
 
@@ -19,6 +20,14 @@ SINGLE_PROCESS = {
     "TORCHELASTIC_RUN_ID": "test",
     **LOOPBACK,
 }
+
+
+def torchrun():
+    """Python's arguments that start what follows them in two processes, on a free port."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    return ["-m", "torch.distributed.run", "--nproc-per-node=2", *address]
 
 
 def launch(module, folder):
