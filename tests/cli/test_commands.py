@@ -66,6 +66,13 @@ def test_compare_says_whether_time_helps_and_its_advice_runs(run, graph, verdict
     assert "MAP" in run("embed graph.txt " + last.partition("embed with")[2]).out
 
 
+def test_compare_calls_a_lead_on_few_edges_a_tie(run):
+    nx.write_edgelist(nx.complete_graph(6), "graph.txt", data=False)
+    header, *_, last = run("compare graph.txt --task predict --epochs 5").out.splitlines()
+    assert "validation MRR  test: MAP" in header
+    assert last.startswith("euclidean is the simplest of 5 spaces that tie within noise (0.258")
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

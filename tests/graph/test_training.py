@@ -136,7 +136,8 @@ def test_resumes_bit_for_bit_after_an_interruption(negatives, tmp_path, monkeypa
     resumed = embed(TREE, SPACE, epochs=10, checkpoint=tmp_path / "run.pt", progress=True)
     assert epochs == [*range(8), 7, 8, 9]
     assert torch.equal(resumed.points, whole.points)
-    assert "10/10" in capsys.readouterr().err
+    report = capsys.readouterr().err
+    assert "after epoch 7 of 10" in report and "10/10" in report
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,9 @@ from torch_semiriem.graph.embedding import SUFFIXES
 from torch_semiriem.graph.metrics import quick_sample
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg")
-# Seeds move a score by about this much, so a smaller lead is no reason for a stranger space.
-_NOISE = {"reconstruct": 0.002, "predict": 0.005}
+# Seeds move the MAP by about the first over the root of the number of nodes, and the MRR by the
+# second over that of the edges. A smaller lead is no reason for a stranger space.
+_MAP_NOISE, _MRR_NOISE = 0.15, 1.0
 
 
 def embed(options: argparse.Namespace) -> None:
@@ -39,14 +40,15 @@ def compare(options: argparse.Namespace) -> None:
         return
     names = {repr(make(dim)): name for name, make in _spaces.NAMED.items()}
     simplicity = list(names)
-    good = [one for one in found if one.merit >= found[0].merit - _NOISE[options.task]]
+    predicts = options.task == "predict"
+    spread, count = (_MRR_NOISE, len(edges.edges)) if predicts else (_MAP_NOISE, len(edges.names))
+    noise = spread / count**0.5
+    good = [one for one in found if one.merit >= found[0].merit - noise]
     choice = min(good, key=lambda one: simplicity.index(repr(one.space)))
     _deliver(options, choice.embedding, edges)
 
-    predicts = options.task == "predict"
-    table = [
-        ["space", *["validation MRR"] * predicts, "MAP", "mean rank", "MRR", "recall at 1", "AUC"]
-    ]
+    first = ["validation MRR", "test: MAP"] if predicts else ["MAP"]
+    table = [["space", *first, "mean rank", "MRR", "recall at 1", "AUC"]]
     for one in found:
         figures = [*[one.merit] * predicts, *vars(one.scores).values()]
         table.append([names[repr(one.space)], *(f"{figure:.4f}" for figure in figures)])
@@ -55,7 +57,10 @@ def compare(options: argparse.Namespace) -> None:
         print(name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
     flags = {"space": names[repr(choice.space)], "dim": dim, **choice.options}
     words = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in flags.items())
-    why = "is best" if choice is found[0] else "is as good as any, and simpler"
+    why = "is best"
+    if len(good) > 1:
+        basis = f"{noise:.3f} for {count:,} {'edges' if predicts else 'nodes'}"
+        why = f"is the simplest of {len(good)} spaces that tie within noise ({basis})"
     time = "helps" if len(_spaces.axes(choice.space)[0]) else "does not help"
     print(
         f"{flags['space']} {why}, so a time axis {time} here: embed with {words}"
@@ -115,6 +120,7 @@ def _deliver(options: argparse.Namespace, embedding: graph.Embedding, edges: gra
         figure = Figure(figsize=(8, 7), layout="constrained")
         ax = figure.subplots()
         plot.embedding(embedding.points, embedding.space, edges.edges, labels=edges.names, ax=ax)
+        ax.set_title(f"{options.edges.name} in {embedding.space}", parse_math=False)
         with _files.replacing(options.plot) as file:
             figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=120)
         print(f"saved {options.plot}", file=sys.stderr)

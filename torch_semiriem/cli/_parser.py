@@ -78,7 +78,12 @@ def build() -> argparse.ArgumentParser:
 
 def _add_training(parser: argparse.ArgumentParser, output: str) -> None:
     add = parser.add_argument
-    add("edges", type=Path, metavar="EDGES", help="an edge list, or Matrix Market, GraphML or GML")
+    add(
+        "edges",
+        type=Path,
+        metavar="EDGES",
+        help="an edge list, Matrix Market, GraphML, GEXF or GML",
+    )
     add("--dim", type=int, help=f"the dimension, time included (default: {DIMENSION})")
     add("--directed", action="store_true", help="an edge points from its first node to its second")
     add("--seed", type=int, default=0, help="the same seed gives the same points (default: 0)")

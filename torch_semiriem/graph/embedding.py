@@ -99,6 +99,11 @@ class Embedding:
         Raises:
             ValueError: If it is another kind of file, damaged, or of a newer format.
         """
+        if Path(path).suffix.lower() == ".csv":
+            raise ValueError(
+                f"{path} is not an embedding saved as .pt. A .csv does not name its space, and "
+                "cannot be loaded: save a .pt beside it"
+            )
         keys = {"version", "names", "points", "space", "directed"}
         saved = _files.load(Path(path), "an embedding saved as .pt", keys, FORMAT_VERSION)
         try:

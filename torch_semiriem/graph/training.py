@@ -1,6 +1,7 @@
 """From a graph to an embedding, in one call."""
 
 import os
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -85,7 +86,7 @@ def embed(
         warnings.warn(
             f"the edge from {graph.names[edge[0]]!r} to {graph.names[edge[1]]!r} lies on a cycle, "
             f"which the causal order of {space} cannot hold whole. A space without that order, "
-            "such as Hyperbolic or AntiDeSitter, reads an edge as nearness",
+            "such as hyperbolic or anti-de-sitter, reads an edge as nearness",
             stacklevel=2,
         )
     path = None if checkpoint is None else Path(checkpoint)
@@ -111,7 +112,9 @@ def _train(run: Run, crew: team.Team, path: Path | None, progress: bool) -> None
             run.load(path)
     crew.require_same({**run.settings, "epoch": run.epoch})
     epochs, due = run.recipe.epochs, 0.0
-    with tqdm(None, "laying out", epochs, initial=run.epoch, disable=not progress) as bar:
+    if progress and run.epoch:
+        print(f"resuming from {path}, after epoch {run.epoch} of {epochs}", file=sys.stderr)
+    with tqdm(None, "starting", epochs, initial=run.epoch, disable=not progress) as bar:
         if run.epoch == 0:
             run.lay_out()
         bar.set_description_str("compiling (seconds, at first use only)")

@@ -32,6 +32,8 @@ _RATE = 0.4
 # all points, and an epoch must stay linear in their number.
 _BATCH, _MOST_STEPS = 2048, 8
 _EPOCHS = 300
+# A small graph's epoch is one cheap step, so it gets enough of them to rank so many nodes in all.
+_FEWEST_RANKINGS, _MOST_EPOCHS = 150_000, 1000
 
 
 class Recipe(NamedTuple):
@@ -50,6 +52,7 @@ def defaults(loss: Loss) -> dict[str, Any]:
     """The epochs, learning rate and batch size that suit a graph of this size."""
     count = loss.graph.count
     epochs = _EPOCHS * min(1, (4000 / count) ** (0.1 if loss.is_drawn else 1))
+    epochs = max(epochs, min(_FEWEST_RANKINGS / count, _MOST_EPOCHS))
     batch_size = max(_BATCH, math.ceil(loss.ranks.sum() / _MOST_STEPS))
     return {"epochs": round(epochs), "lr": _RATE, "batch_size": batch_size}
 
