@@ -16,6 +16,7 @@ from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 import torch_semiriem as sr
 from benchmarks.harness import load_example, print_table, seconds_per_call
+from benchmarks.step import keep_freed_memory
 
 example = load_example("cora")
 SPACES = {
@@ -122,6 +123,7 @@ def main(argv=()):
     parser.add_argument("--only", choices=[*PROBLEMS, "time"])
     options = parser.parse_args(argv)
     torch.set_num_threads(1)
+    keep_freed_memory()
     data = Planetoid(options.folder, "Cora")[0]
     for title, problem in PROBLEMS.items():
         if options.only in (None, title):

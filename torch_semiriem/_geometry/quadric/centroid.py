@@ -7,35 +7,42 @@ Its round block is first stretched to T, the mean of the heights, and then T² -
 """
 
 import torch
+from torch import Tensor
 
 from torch_semiriem._geometry.quadric.chart import Point
 from torch_semiriem._geometry.space_form import Mean
-from torch_semiriem._numerics.elementary import dot, unit_or_first_axis
+from torch_semiriem._numerics.elementary import cusp_width, dot
 
 
-def centroid(point: Point, mean: Mean, *, once: bool) -> Point:
+def centroid(round_block: Tensor, free: Tensor, radius: float, mean: Mean, *, once: bool) -> Point:
     """The centroids under `mean`; their axis is the first one where mₜ = 0.
 
     Args:
-        point: The points.
+        round_block: That of the points.
+        free: Their free block.
+        radius: The quadric's.
         mean: A weighted mean of their rows.
         once: Use `mean` once, as a graph or attention must. The root then cancels, to (R/r)²
             roundings of its value.
     """
-    radius, widths = point.radius, [point.axis.shape[-1], point.free.shape[-1], 1]
-    rows = torch.cat([point.axis * point.height, point.free, point.height], -1)
+    frees, heights = free, (dot(free, free) + radius**2).sqrt()
+    widths = [round_block.shape[-1], free.shape[-1], 1]
+    rows = torch.cat([round_block, frees, heights], -1)
     round_block, free, height = mean(rows).split(widths, -1)
     reach = dot(free, free)
     if once:
         square = (height.square() - reach).clamp_min(radius**2)
     else:
         # What exceeds r² is a variance of the unit vectors (s, r)/R, which does not cancel.
-        across = point.free / point.height - free / height
-        along = radius / point.height - radius / height
-        square = radius**2 + height * mean(point.height * (dot(across, across) + along.square()))
+        across = frees / heights - free / height
+        along = radius / heights - radius / height
+        square = radius**2 + height * mean(heights * (dot(across, across) + along.square()))
     shrink = radius**2 / square
     if widths[0] == 1:
         axis = torch.ones_like(round_block).where(round_block >= 0, -1)
     else:
-        axis = unit_or_first_axis(round_block)
+        # No longer than the height, so it can be squared; one too short for that counts as 0.
+        is_zero = dot(round_block.detach(), round_block.detach()) < cusp_width(free.dtype)
+        round_block = round_block + is_zero * torch.eye(1, widths[0], device=free.device)[0]
+        axis = round_block * dot(round_block, round_block).rsqrt()
     return Point(axis, free * shrink.sqrt(), (radius**2 + reach * shrink).sqrt(), radius)

@@ -208,7 +208,7 @@ class Quadric(SpaceForm):
         return self._follow(origin, u.where(origin == 0, 0), None, hold=True, is_step=False)[0]
 
     def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
-        return self._place(centroid(self._point(x), mean, once=once))
+        return self._place(centroid(*self._split(x), self.radius, mean, once=once))
 
     def _joined_chords(self, start: Point, end: Point) -> lengths.Chords:
         pair = lengths.chords(start, end)
