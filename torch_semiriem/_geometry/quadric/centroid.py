@@ -11,23 +11,23 @@ from torch import Tensor
 
 from torch_semiriem._geometry.quadric.chart import Point
 from torch_semiriem._geometry.space_form import Mean
-from torch_semiriem._numerics.elementary import cusp_width, dot
+from torch_semiriem._numerics.elementary import dot, unit_or_first_axis
 
 
-def centroid(round_block: Tensor, free: Tensor, radius: float, mean: Mean, *, once: bool) -> Point:
+def centroid(rounds: Tensor, frees: Tensor, radius: float, mean: Mean, *, once: bool) -> Point:
     """The centroids under `mean`; their axis is the first one where mₜ = 0.
 
     Args:
-        round_block: That of the points.
-        free: Their free block.
+        rounds: The points' round blocks.
+        frees: Their free blocks.
         radius: The quadric's.
         mean: A weighted mean of their rows.
         once: Use `mean` once, as a graph or attention must. The root then cancels, to (R/r)²
             roundings of its value.
     """
-    frees, heights = free, (dot(free, free) + radius**2).sqrt()
-    widths = [round_block.shape[-1], free.shape[-1], 1]
-    rows = torch.cat([round_block, frees, heights], -1)
+    heights = (dot(frees, frees) + radius**2).sqrt()
+    widths = [rounds.shape[-1], frees.shape[-1], 1]
+    rows = torch.cat([rounds, frees, heights], -1)
     round_block, free, height = mean(rows).split(widths, -1)
     reach = dot(free, free)
     if once:
@@ -41,8 +41,5 @@ def centroid(round_block: Tensor, free: Tensor, radius: float, mean: Mean, *, on
     if widths[0] == 1:
         axis = torch.ones_like(round_block).where(round_block >= 0, -1)
     else:
-        # No longer than the height, so it can be squared; one too short for that counts as 0.
-        is_zero = dot(round_block.detach(), round_block.detach()) < cusp_width(free.dtype)
-        round_block = round_block + is_zero * torch.eye(1, widths[0], device=free.device)[0]
-        axis = round_block * dot(round_block, round_block).rsqrt()
+        axis = unit_or_first_axis(round_block)
     return Point(axis, free * shrink.sqrt(), (radius**2 + reach * shrink).sqrt(), radius)
