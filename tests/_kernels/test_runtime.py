@@ -18,7 +18,8 @@ import numba
 import numpy as np
 import pytest
 import torch
-from numba.core import event, target_extension, utils
+from llvmlite import binding
+from numba.core import compiler_lock, event, target_extension, utils
 from numba.core.registry import cpu_target
 
 import torch_semiriem as sr
@@ -253,6 +254,38 @@ def test_a_child_forked_while_another_thread_compiles_can_compile(folder):
     child.join(30)
     child.kill()
     assert child.exitcode == 0
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+@pytest.mark.parametrize("within", ["numba", "LLVM"])
+def test_a_child_can_compile_whoever_was_in_the_compiler_at_the_fork(folder, within):
+    """Any thread enters LLVM when it collects what a compilation left, and users compile too."""
+    entered = threading.Event()
+
+    def linger():
+        if not entered.is_set():
+            entered.set()
+            time.sleep(0.3)
+
+    def stay():
+        if within == "numba":
+            with compiler_lock.global_compiler_lock:
+                linger()
+        else:
+            binding.ffi.register_lock_callback(linger, linger)
+            binding.get_host_cpu_name()
+            binding.ffi.unregister_lock_callback(linger, linger)
+
+    child = multiprocessing.get_context("fork").Process(target=compiles, args=(folder,))
+    with ThreadPoolExecutor(1) as other:
+        staying = other.submit(stay)
+        assert entered.wait(30)
+        child.start()
+        staying.result(30)
+    child.join(30)
+    child.kill()
+    assert child.exitcode == 0, "the locks of numba or llvmlite have changed"
 
 
 def test_a_numba_that_cannot_be_imported_leaves_the_torch_path(monkeypatch):

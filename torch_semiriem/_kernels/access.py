@@ -5,6 +5,7 @@ import importlib
 import os
 import threading
 import warnings
+from contextlib import AbstractContextManager
 from types import ModuleType
 
 import torch
@@ -12,11 +13,25 @@ from torch import Tensor
 
 # Any other process that reads this was forked.
 PROCESS = os.getpid()
-# A fork waits for this: its child would inherit the locks of an import or of LLVM, held for good.
+# Held while a kernel is imported or compiled.
 LOADING = threading.RLock()
+# A fork waits for each, outermost first: its child would inherit them held for good.
+FORK_LOCKS: list[AbstractContextManager[object]] = [LOADING]
+
+
+def _lock_for_fork() -> None:
+    for lock in FORK_LOCKS:
+        lock.__enter__()
+
+
+def _unlock_after_fork() -> None:
+    for lock in reversed(FORK_LOCKS):
+        lock.__exit__(None, None, None)
+
+
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=LOADING.acquire, after_in_parent=LOADING.release, after_in_child=LOADING.release
+        before=_lock_for_fork, after_in_parent=_unlock_after_fork, after_in_child=_unlock_after_fork
     )
 
 

@@ -17,6 +17,7 @@ import numba
 import numpy as np
 import torch
 from llvmlite import binding
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from torch_semiriem._kernels import access
@@ -30,6 +31,10 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _Task = ctypes.CFUNCTYPE(None)
 
 Work = Callable[[], None]
+
+# Any thread takes LLVM's lock when it collects what a compilation left. It has no public name.
+with access.LOADING:
+    access.FORK_LOCKS += [global_compiler_lock, binding.ffi.lib._lock]
 
 
 def is_enabled() -> bool:
