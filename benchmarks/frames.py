@@ -14,7 +14,7 @@ from benchmarks.groups import long_run, training_step
 from benchmarks.harness import peak_bytes, print_table, seconds_per_call
 from benchmarks.solvers import TOL, fastest, ours
 
-SHAPES = [(1000, 16, 4), (1000, 10), (10_000, 10), (100_000, 10), (2000, 100)]
+SHAPES = [(1000, 16, 4), (100, 4), (1000, 10), (10_000, 10), (100_000, 10), (2000, 100)]
 KINDS = ("orthonormal", "indefinite", "symplectic")
 
 

@@ -82,6 +82,45 @@ def test_one_column_is_a_pseudo_sphere_and_all_columns_are_the_group():
     assert_close(square.expmap_transp(x, u, v), group.expmap_transp(x, u, v))
 
 
+# One narrow frame takes another decomposition than a wide one or a batch.
+ORTHONORMAL_SHAPES = [(40, 3), (40, 20), (5, 40, 3)]
+
+
+@pytest.mark.parametrize("length", [0.01, 30])
+@pytest.mark.parametrize("shape", ORTHONORMAL_SHAPES)
+def test_orthonormal_frames_retract_by_gram_schmidt(shape, length):
+    space = sr.IndefiniteStiefel(0, shape[-2], 0, shape[-1])
+    x = space.random(*shape, dtype=torch.float64)
+    u = length * space.proju(x, torch.randn_like(x))
+    columns = []
+    for column in (x + u).unbind(-1):
+        for earlier in columns:
+            column = column - earlier * (earlier * column).sum(-1, keepdim=True)
+        columns.append(column / column.norm(dim=-1, keepdim=True))
+    assert_close(space.retr(x, u), torch.stack(columns, -1), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("autocast", [False, True])
+@pytest.mark.parametrize("shape", ORTHONORMAL_SHAPES)
+@pytest.mark.parametrize("optimizer_class", [sr.SemiRiemSGD, sr.SemiRiemAdam])
+def test_orthonormal_frames_step_as_their_public_methods_say(optimizer_class, shape, autocast):
+    class ThroughPublicMethods(sr.IndefiniteStiefel):
+        def retr(self, x, u):
+            return super().retr(x, u)
+
+    spaces = [k(0, shape[-2], 0, shape[-1]) for k in (sr.IndefiniteStiefel, ThroughPublicMethods)]
+    start = spaces[0].random(*shape).as_subclass(torch.Tensor)
+    ours, public = (sr.ManifoldParameter(start.clone(), manifold=space) for space in spaces)
+    optimizers = [optimizer_class([x], lr=0.1, max_step=0.2) for x in (ours, public)]
+    for ours.grad in torch.randn(4, *shape):
+        public.grad = ours.grad.clone()
+        with torch.autocast("cpu", enabled=autocast):
+            optimizers[0].step()
+        optimizers[1].step()
+    assert (ours - start).abs().max() > 0.01
+    assert_close(ours.detach(), public.detach(), rtol=0, atol=1e-6)
+
+
 def test_without_timelike_axes_sgd_is_that_of_geoopts_stiefel():
     ours = sr.IndefiniteStiefel(0, 6, 0, 3)
     start, gradients, ends = points(ours, 2), torch.randn(5, 2, 6, 3).double(), []

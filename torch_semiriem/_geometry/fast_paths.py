@@ -76,13 +76,16 @@ class StepFrame(abc.ABC):
     `u` and `v` are given in these coordinates, except to `coordinates`.
     """
 
+    # Whether `retr_transp` gains from being told its `share`.
+    uses_share = False
+
     @abc.abstractmethod
     def gradient(self, egrad: Tensor) -> Tensor:
         """The coordinates of `egrad2rgrad`."""
 
-    @abc.abstractmethod
     def coordinates(self, u: Tensor) -> Tensor:
         """Those of an ambient vector that is tangent."""
+        return u
 
     @abc.abstractmethod
     def square(self, u: Tensor) -> Tensor:

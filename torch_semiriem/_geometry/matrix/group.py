@@ -160,6 +160,8 @@ class AlgebraFrame(StepFrame):
     There the companion needs no matrix product, and a vector is translated once in each direction.
     """
 
+    uses_share = True
+
     def __init__(self, group: MatrixGroup, x: Tensor) -> None:
         self._group, self._x = group, x
 

@@ -10,8 +10,10 @@ import abc
 import torch
 from torch import Tensor
 
+from torch_semiriem._geometry.fast_paths import StepFrame
 from torch_semiriem._geometry.matrix.base import ConstrainedMatrices
 from torch_semiriem._geometry.matrix.forms import with_polar_derivative
+from torch_semiriem._kernels.step_rule import Scalar
 from torch_semiriem._numerics.elementary import ROUNDINGS
 from torch_semiriem._numerics.matrices import (
     column_products,
@@ -23,6 +25,9 @@ from torch_semiriem._numerics.matrices import (
 )
 from torch_semiriem._numerics.ode import integrate
 from torch_semiriem._numerics.torch_modes import surely_at_most, without_autocast
+
+# LAPACK's QR is the quicker for one frame of so many columns, and Cholesky's for all else.
+_NARROW = 16
 
 
 class Stiefel(ConstrainedMatrices):
@@ -78,7 +83,7 @@ class Stiefel(ConstrainedMatrices):
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The projection that is orthogonal under the scalar product."""
         self._validate(x, u)
-        return u - x @ self._symmetric(self._pair(x, u))
+        return self._tangent_part(x, u)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic, without drift; NaN where the dtype cannot resolve it."""
@@ -90,12 +95,7 @@ class Stiefel(ConstrainedMatrices):
         if not self._definite:
             return self.expmap(x, u)
         self._validate(x, u)
-        y = x + u
-        gram = column_products(y, y)
-        triangle, identity = torch.linalg.cholesky_ex(gram, upper=True).L, identity_like(gram)
-        y = y @ torch.linalg.solve_triangular(triangle, identity, upper=True)
-        # This leaves an error of a rounding times the Gram matrix's condition number, here 3.
-        return y if surely_at_most(frobenius(gram - identity), 0.5) else self._settle(y)
+        return self._orthonormal(x + u)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and `v` moved by the isometries that slide the geodesic along itself.
@@ -173,6 +173,29 @@ class Stiefel(ConstrainedMatrices):
 
     def _skew(self, small: Tensor) -> Tensor:
         return (small - self._adjoint(small)) / 2
+
+    def _tangent_part(self, x: Tensor, u: Tensor) -> Tensor:
+        within = self._pair(x, u)
+        twice = within + self._adjoint(within)
+        if twice.dim() == 2:
+            return torch.addmm(u, x, twice, alpha=-0.5)
+        return torch.sub(u, x @ twice, alpha=0.5)
+
+    def _orthonormal(self, y: Tensor) -> Tensor:
+        """The Q of `y = QR`, where R has a positive diagonal."""
+        if y.dim() == 2 and y.shape[1] <= _NARROW:
+            q, triangle = torch.linalg.qr(y)
+            pivots = triangle.diagonal()
+            return q * (pivots / pivots.abs())
+        gram = column_products(y, y)
+        triangle, identity = torch.linalg.cholesky_ex(gram, upper=True).L, identity_like(gram)
+        y = y @ torch.linalg.solve_triangular(triangle, identity, upper=True)
+        # This leaves an error of a rounding times the Gram matrix's condition number, here 3.
+        return y if surely_at_most(frobenius(gram - identity), 0.5) else self._settle(y)
+
+    def _step_frame(self, x: Tensor) -> StepFrame | None:
+        is_quick = self._definite and x.is_cpu and not torch.is_autocast_enabled("cpu")
+        return _OrthonormalStep(self, x) if is_quick else None
 
     def _resolve(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """A and W."""
@@ -295,3 +318,23 @@ class Stiefel(ConstrainedMatrices):
         row, column = torch.triu_indices(k, k, int(self._symmetry < 0), device=x.device)
         units = self._units(x)[row * k + column, :k]
         return x @ self._column_form(units + self._symmetry * units.mT)
+
+
+class _OrthonormalStep(StepFrame):
+    """The public methods without their checks, which are a tenth of a small frame's step."""
+
+    def __init__(self, space: Stiefel, x: Tensor) -> None:
+        self._space, self._x = space, x
+
+    def gradient(self, egrad: Tensor) -> Tensor:
+        return self._space._tangent_part(self._x, egrad)
+
+    def square(self, u: Tensor) -> Tensor:
+        return (u * u).sum((-2, -1), keepdim=True)
+
+    def retr(self, u: Tensor) -> Tensor:
+        return self._space._orthonormal(self._x + u)
+
+    def retr_transp(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
+        y = self.retr(u)
+        return y, self._space._tangent_part(y, v)

@@ -75,9 +75,6 @@ class AmbientFrame(StepFrame):
     def gradient(self, egrad: Tensor) -> Tensor:
         return self._gradient(self._manifold, self._x, egrad)
 
-    def coordinates(self, u: Tensor) -> Tensor:
-        return u
-
     def square(self, u: Tensor) -> Tensor:
         return self._manifold.inner(self._x, u, keepdim=True)
 
@@ -189,7 +186,7 @@ def _stepped(
     usable = None
     is_curved = isinstance(manifold, SemiRiemannianManifold) and manifold._curved
     limit = gradient_limit(x.dtype) if is_curved else torch.finfo(x.dtype).max
-    if not (options.checked and (parameters.is_plain(manifold) or _is_within(grad, limit))):
+    if not (options.checked and (parameters.is_plain(manifold) or _is_short(grad, limit))):
         largest = parameters.largest_entry(manifold, grad)
         usable = largest.isfinite()
         grad = torch.where(usable, grad / (largest / limit).clamp_min(1), 0)
@@ -239,9 +236,8 @@ def _from_origin(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
     return outward * (stretch.asinh() / (2 * stretch))
 
 
-def _is_within(tensor: Tensor, limit: float) -> bool:
-    # Not aminmax, which would copy a table of columns into rows.
-    return -limit <= tensor.amin().item() and tensor.amax().item() <= limit
+def _is_short(tensor: Tensor, limit: float) -> bool:
+    return torch.linalg.vector_norm(tensor).item() <= limit
 
 
 def _propose(
@@ -273,7 +269,7 @@ def _propose(
         direction = direction / size
         length = frame.square(direction).clamp_min(0).sqrt()
         rate = torch.minimum(rate * size, rule.max_step / length)
-    is_along = first is not None and not (rule.nesterov or isinstance(frame, AmbientFrame))
+    is_along = frame.uses_share and first is not None and not rule.nesterov
     share = functools.reduce(operator.truediv, divisors, -rate) if is_along else None
     return -rate * direction, share, Moments(first, second, peak)
 
@@ -281,4 +277,6 @@ def _propose(
 def _blend(decay: Scalar, old: Tensor, gain: Scalar, new: Tensor) -> Tensor:
     if isinstance(gain, Tensor):
         return decay * old + gain * new
+    if gain == 1 - decay and old.dtype is new.dtype:
+        return old.lerp(new, gain)
     return torch.add(decay * old, new, alpha=gain)
