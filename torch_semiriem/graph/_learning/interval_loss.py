@@ -57,9 +57,10 @@ class IntervalLoss:
         """The sum of the losses of `rows`. Their `rivals` join the negatives, and are updated."""
         negatives = None
         if self.is_drawn:
-            pieces = np.array_split(rows, 1 + len(rows) // _ROWS_A_PIECE)
+            # A power of two divides evenly among the usual numbers of threads.
+            pieces = np.array_split(rows, 1 << (len(rows) // _ROWS_A_PIECE).bit_length())
             streams = random.spawn(len(pieces))
-            negatives = threads.joined(
+            negatives = threads.concatenated(
                 lambda i: self._draw(pieces[i], streams[i], rivals, hard), len(pieces)
             )
 
@@ -88,10 +89,11 @@ class IntervalLoss:
             near = graph.step(rows[:, None].repeat(_WALKS, 1), random)
             drawn += [near[:, : _WALKS // 3], graph.step(near, random)]
         if hard and rivals is not None:
-            own = rivals[rows]
+            own = rivals.take(rows, 0)
             # What is in the way of a node's rival or neighbour is likely in its own way too.
             others = np.stack([own[:, random.integers(RIVALS)], near[:, 0]], 1)
-            drawn += [own, rivals[others].reshape(count, 2 * RIVALS), graph.step(own, random)]
+            theirs = rivals.take(others, 0).reshape(count, 2 * RIVALS)
+            drawn += [own, theirs, graph.step(own, random)]
         return np.concatenate(drawn[::-1], 1, dtype=np.int32)
 
     def _in_torch(

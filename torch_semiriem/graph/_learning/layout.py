@@ -49,7 +49,7 @@ def _smooth_layout(
     pieces = [graph.walk[first:last] for first, last in itertools.pairwise([*cuts, graph.count])]
     for _ in range(rounds):
         for _ in range(_STEPS_A_ROUND):
-            x[:] += _MOVING * (threads.joined(lambda i: pieces[i] @ x, len(pieces)) - x)
+            x[:] += _MOVING * (threads.concatenated(lambda i: pieces[i] @ x, len(pieces)) - x)
         # Gram-Schmidt, without BLAS, whose sums depend on the number of threads.
         columns = np.array(x.T, np.float64, order="C")
         for axis, column in enumerate(columns):

@@ -7,7 +7,7 @@ import numpy as np
 from torch_semiriem._kernels import access
 
 
-def joined(piece: Callable[[int], np.ndarray], count: int) -> np.ndarray:
+def concatenated(piece: Callable[[int], np.ndarray], count: int) -> np.ndarray:
     """The rows of `piece(0)` to `piece(count - 1)`, one after the other."""
     found: dict[int, np.ndarray] = {}
 
