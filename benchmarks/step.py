@@ -262,7 +262,7 @@ def main(argv=None):
     names = ["dense", "allocator", "small", "scaling", "sparse", "first-use"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
-    parser.add_argument("--rounds", type=int, default=5, help="timings of each contender")
+    parser.add_argument("--rounds", type=int, default=11, help="timings of each contender")
     parser.add_argument("--largest", type=int, default=10_000_000, help="rows of the longest table")
     options = parser.parse_args(argv)
     rounds, lengths = options.rounds, [options.largest // share for share in (100, 10, 1)]

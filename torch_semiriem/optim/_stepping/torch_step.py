@@ -186,7 +186,7 @@ def _stepped(
     usable = None
     is_curved = isinstance(manifold, SemiRiemannianManifold) and manifold._curved
     limit = gradient_limit(x.dtype) if is_curved else torch.finfo(x.dtype).max
-    if not (options.checked and (parameters.is_plain(manifold) or _is_short(grad, limit))):
+    if not (options.checked and (parameters.is_plain(manifold) or _is_within(grad, limit))):
         largest = parameters.largest_entry(manifold, grad)
         usable = largest.isfinite()
         grad = torch.where(usable, grad / (largest / limit).clamp_min(1), 0)
@@ -236,8 +236,9 @@ def _from_origin(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
     return outward * (stretch.asinh() / (2 * stretch))
 
 
-def _is_short(tensor: Tensor, limit: float) -> bool:
-    return torch.linalg.vector_norm(tensor).item() <= limit
+def _is_within(tensor: Tensor, limit: float) -> bool:
+    # aminmax would copy a table of columns into rows, and a norm runs on one thread.
+    return -limit <= tensor.amin().item() and tensor.amax().item() <= limit
 
 
 def _propose(
