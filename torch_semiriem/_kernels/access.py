@@ -1,11 +1,13 @@
 """Loading the numba kernels, and telling which tensors they can read."""
 
 import functools
+import gc
 import importlib
 import os
 import threading
 import warnings
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from types import ModuleType
 
 import torch
@@ -13,10 +15,9 @@ from torch import Tensor
 
 # Any other process that reads this was forked.
 PROCESS = os.getpid()
-# Held while a kernel is imported or compiled.
-LOADING = threading.RLock()
+_LOADING = threading.RLock()
 # A fork waits for each, outermost first: its child would inherit them held for good.
-FORK_LOCKS: list[AbstractContextManager[object]] = [LOADING]
+FORK_LOCKS: list[AbstractContextManager[object]] = [_LOADING]
 
 
 def _lock_for_fork() -> None:
@@ -35,10 +36,26 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+@contextmanager
+def loading() -> Iterator[None]:
+    """Import or compile a kernel, in one thread at a time and with the garbage collector at rest.
+
+    numba makes so many objects that the collector would search torch's again and again.
+    """
+    with _LOADING:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
+
+
 @functools.cache
 def kernels(name: str) -> ModuleType:
     """numba is imported on first use."""
-    with LOADING:
+    with loading():
         return importlib.import_module(f"torch_semiriem._kernels.{name}")
 
 
@@ -46,7 +63,7 @@ def kernels(name: str) -> ModuleType:
 def is_enabled() -> bool:
     """Whether numba can run kernels."""
     try:
-        with LOADING:
+        with loading():
             importlib.import_module("numba")
     except ImportError as error:
         warnings.warn(f"the fused step is off, so training is slower: {error}", stacklevel=1)

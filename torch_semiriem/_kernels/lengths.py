@@ -24,8 +24,9 @@ from torch_semiriem._kernels.simd import (
 )
 from torch_semiriem._kernels.simd_memory import Block, pointer_at
 
-MEASURES = ("interval", "dist", "dist2", "dissimilarity")
-_INTERVAL, _DIST, _DIST2, _DISSIMILARITY = range(len(MEASURES))
+# The squared ones come first.
+MEASURES = ("interval", "dist2", "dist", "dissimilarity")
+_INTERVAL, _DIST2, _DIST, _DISSIMILARITY = range(len(MEASURES))
 
 # The series of atanh(f)/f in f², highest power first; exact to rounding for |f| < 0.172.
 _ATANH = tuple(1 / (2 * k + 1) for k in range(9, -1, -1))
@@ -139,7 +140,7 @@ def _measure(task: Task, chord: Lanes, side: Lanes, spare: Block) -> tuple[Lanes
     smooth, timelike = task.smooth / task.radius, chord < 0.0
     is_smoothed = smooth * smooth >= task.cusp
     # The slope of a plain length needs the angle only at the cusp, where it equals `half`.
-    needs_angle = not task.backward or is_smoothed or task.measure in (_INTERVAL, _DIST2)
+    needs_angle = not task.backward or is_smoothed or task.measure <= _DIST2
     angle = _log1p(half + chord / (1.0 + cosh)) if needs_angle else half
     if needs_angle and bits(timelike):
         spare[0], spare[1] = where(timelike, half, angle), chord

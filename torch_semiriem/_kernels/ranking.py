@@ -92,7 +92,23 @@ def rank(
     reach = -math.log(np.finfo(features.dtype).eps) / sharpness
     lists = graph.starts, graph.ends, graph.lighter, *order
     given = features, groups, lists, rows, negatives, sharpness.bit_length() - 1, is_rooted
-    run_rows(_rank_parts, parts, *given, reach, grads, losses, closest, grain=1)
+    (nodes, width), drawn, dtype = features.shape, negatives.shape[1], features.dtype
+    widest, lanes = int(graph.degrees[rows].max(initial=0)), BYTES // dtype.itemsize
+    room = (1 + widest + drawn if drawn else nodes) // lanes + 1
+
+    def work(start: int, stop: int) -> None:
+        scratch = (
+            np.zeros((room * (2 * width + 2) + width + 1) * lanes + room, dtype),
+            # Loading a tile looks ahead to the next one's members.
+            np.zeros((room + 1) * lanes, np.int64),
+            np.zeros(nodes if drawn else 0, np.bool_),
+            np.empty(widest, np.int32),
+            np.empty((widest, 4)),
+            np.empty(keep, dtype),
+        )
+        _rank_parts(start, stop, *given, reach, grads, losses, closest, scratch)
+
+    run_rows(work, parts, grain=1)
     for part in grads[1:]:
         grads[0] += part
     return losses, grads[0], closest
@@ -113,14 +129,12 @@ def _rank_parts(
     grads: np.ndarray,
     losses: np.ndarray,
     closest: np.ndarray,
+    scratch: Any,
 ) -> None:
     starts, ends, lighter, order, place_in_order = graph
-    (nodes, width), is_drawn, widest = features.shape, negatives.shape[1] > 0, 0
-    for node in rows:
-        widest = max(widest, starts[node + 1] - starts[node])
-    lanes = BYTES // features.itemsize
-    room = (1 + widest + negatives.shape[1] if is_drawn else nodes) // lanes + 1
-    memory = np.zeros((room * (2 * width + 2) + width + 1) * lanes + room, features.dtype)
+    memory, members, seen, places, edges, distances = scratch
+    (count, width), is_drawn = features.shape, negatives.shape[1] > 0
+    room = len(members) * features.itemsize // BYTES - 1
     tiles = _Tiles(
         block_in(memory, 0, memory),
         block_in(memory, room * width, memory),
@@ -130,12 +144,8 @@ def _rank_parts(
         _entries(block_in(memory, room * (2 * width + 2) + width, memory)),
         width,
     )
-    # Loading a tile looks ahead to the next one's members.
-    members, count = np.zeros((room + 1) * lanes, np.int64), nodes
-    for place, node in enumerate(order):
-        members[place] = node
-    seen, places = np.zeros(nodes * is_drawn, np.bool_), np.empty(widest, np.int32)
-    edges, distances = np.empty((widest, 4)), np.empty(closest.shape[1], features.dtype)
+    for place, member in enumerate(order):
+        members[place] = member
     if not is_drawn:
         _gather(memory, features, members, count)
     for part in range(start, stop):
@@ -161,8 +171,6 @@ def _rank_parts(
                 _scatter(tiles, grad, members, count, is_drawn)
         if not is_drawn:
             _scatter(tiles, grad, members, count, is_drawn)
-    # The blocks do not keep their memory alive.
-    memory[0] = 0
 
 
 @inline

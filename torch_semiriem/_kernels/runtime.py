@@ -3,12 +3,11 @@
 import contextlib
 import ctypes
 import functools
-import gc
 import hashlib
 import os
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
@@ -21,19 +20,18 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from torch_semiriem._kernels import access
+from torch_semiriem._kernels.compiler import OPTIONS
 
 # Several pieces a thread let the others take over from one that is kept waiting for a core.
 _PIECES_PER_THREAD = 4
 # The pool starts a thread only when it has no idle one, so this bound costs nothing.
 _MOST_THREADS = 1024
-# Nothing calls a kernel from C, and a wrapper for that would compile each helper twice.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _Task = ctypes.CFUNCTYPE(None)
 
 Work = Callable[[], None]
 
 # Any thread takes LLVM's lock when it collects what a compilation left. It has no public name.
-with access.LOADING:
+with access.loading():
     access.FORK_LOCKS += [global_compiler_lock, binding.ffi.lib._lock]
 
 
@@ -51,13 +49,13 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     """
     if function is None:
         return functools.partial(jit, **options)
-    options = {"nogil": True, **_OPTIONS, **options}
+    options = {"nogil": True, **OPTIONS, **options}
     by_dtypes: dict[tuple[np.dtype, ...], Callable[..., Any]] = {}
 
     def compiled_for(*arguments: Any) -> Callable[..., Any]:
         dtypes = tuple([value.dtype for value in arguments if type(value) is np.ndarray])
         if dtypes not in by_dtypes:
-            with access.LOADING, _without_collection():
+            with access.loading():
                 if dtypes not in by_dtypes:
                     signature = tuple(map(numba.typeof, arguments))
                     by_dtypes[dtypes] = _compiled(function, signature, options)
@@ -75,7 +73,7 @@ def inline(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     """Mark a helper that only kernels call. It is compiled and cached as a part of them."""
     if function is None:
         return functools.partial(inline, **options)
-    return register_jitable(**{"forceinline": True, **_OPTIONS, **options})(function)
+    return register_jitable(**{"forceinline": True, **OPTIONS, **options})(function)
 
 
 def run_rows(kernel: Callable[..., object], rows: int, *arguments: Any, grain: int) -> None:
@@ -164,18 +162,6 @@ def _share_with_pool(work: Work, helpers: int) -> None:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process, since a forked child inherits none of its parent's threads."""
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="torch_semiriem")
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """numba makes so many objects that the collector would search torch's again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _compiled(function: Callable[..., Any], signature: Any, options: dict[str, Any]) -> Any:
