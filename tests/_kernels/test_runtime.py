@@ -1,4 +1,4 @@
-"""The kernels' disk cache and threads, under the conditions that users' machines bring."""
+"""The kernels' compilation and disk cache, under the conditions that users' machines bring."""
 
 import gc
 import importlib.util
@@ -7,7 +7,6 @@ import operator
 import os
 import pathlib
 import shutil
-import signal
 import subprocess
 import sys
 import threading
@@ -115,121 +114,6 @@ def test_a_full_disk_does_no_harm(folder, monkeypatch):
 
     monkeypatch.setattr(os, "replace", full)
     assert [compiles(folder), compiles(folder)] == [True, True]
-
-
-@pytest.fixture(params=["torch's team", "pool"])
-def two_threads(request, monkeypatch):
-    if request.param == "pool":
-        monkeypatch.setattr(runtime, "_torch_team", lambda: None)
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(1)
-
-
-def threads_at_work(parties):
-    """The threads that `run_rows` uses, when each waits until `parties` of them have come."""
-    seen, covered, barrier = set(), [], threading.Barrier(parties, timeout=30)
-
-    def kernel(start, stop):
-        if threading.get_ident() not in seen:
-            seen.add(threading.get_ident())
-            barrier.wait()
-        covered.extend(range(start, stop))
-
-    runtime.run_rows(kernel, 101, grain=10)
-    assert sorted(covered) == list(range(101))
-    return seen
-
-
-def test_one_torch_thread_keeps_the_work_in_the_caller():
-    assert threads_at_work(1) == {threading.get_ident()}
-
-
-def test_two_torch_threads_share_the_work(two_threads):
-    assert len(threads_at_work(2)) == 2
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the pool does the work")
-def test_the_helpers_are_the_threads_that_torch_started():
-    torch.set_num_threads(4)
-    try:
-        torch.ones(1 << 20).sum()
-        before, seen = set(os.listdir("/proc/self/task")), []
-        # Fewer pieces than threads must not cost torch its team.
-        runtime.run_rows(lambda *_: None, 2, grain=1)
-        barrier = threading.Barrier(4, timeout=30)
-
-        def kernel(start, stop):
-            seen.append(str(threading.get_native_id()))
-            barrier.wait()
-
-        runtime.run_rows(kernel, 4, grain=1)
-    finally:
-        torch.set_num_threads(1)
-    assert len(set(seen) & before) == 4
-    assert not {str(thread.native_id) for thread in threading.enumerate()} >= set(seen)
-
-
-def test_ctrl_c_reaches_the_caller_once_every_call_has_ended(two_threads):
-    caller, started, running = threading.get_ident(), threading.Event(), []
-
-    def kernel(start, stop):
-        if threading.get_ident() == caller:
-            started.wait(30)
-            signal.raise_signal(signal.SIGINT)
-        running.append(start)
-        started.set()
-        time.sleep(0.01)
-        running.remove(start)
-
-    with pytest.raises(KeyboardInterrupt):
-        runtime.run_rows(kernel, 100, grain=10)
-    assert not running
-    assert len(threads_at_work(2)) == 2
-
-
-def test_two_callers_may_share_out_work_at_once(two_threads):
-    with ThreadPoolExecutor(2) as callers:
-        assert [len(seen) for seen in callers.map(threads_at_work, [2, 2])] == [2, 2]
-
-
-def test_an_error_in_another_thread_reaches_the_caller(two_threads):
-    caller, failed = threading.get_ident(), threading.Event()
-
-    def kernel(start, stop):
-        if threading.get_ident() != caller:
-            failed.set()
-            raise MemoryError
-        failed.wait(30)
-
-    with pytest.raises(MemoryError):
-        runtime.run_rows(kernel, 100, grain=10)
-
-
-def stepped(rows):
-    space, generator = sr.Hyperbolic(4), torch.Generator().manual_seed(0)
-    x = sr.ManifoldParameter(space.random(rows, 5, generator=generator))
-    x.grad = torch.randn(rows, 5, generator=generator)
-    sr.SemiRiemAdam([x], lr=0.1, fused=True).step()
-    return x.detach().as_subclass(torch.Tensor)
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
-def test_a_forked_worker_steps_and_starts_threads_of_its_own(two_threads):
-    def in_worker(_):
-        result = stepped(60_000)
-        torch.set_num_threads(2)
-        return result, len(threads_at_work(2))
-
-    expected = stepped(60_000)
-    loader = torch.utils.data.DataLoader(
-        [0], num_workers=1, collate_fn=in_worker, multiprocessing_context="fork", timeout=60
-    )
-    ((result, threads),) = loader
-    assert torch.equal(result, expected)
-    assert threads == 2
-    assert torch.equal(stepped(60_000), expected)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

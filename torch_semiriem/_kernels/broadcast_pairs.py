@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiriem._kernels import threads
 from torch_semiriem._kernels.lengths import Task, solve
-from torch_semiriem._kernels.runtime import inline, jit, run_rows
+from torch_semiriem._kernels.runtime import inline, jit, take
 from torch_semiriem._kernels.simd import BYTES, LANES, first_lane, sum_of_lanes
 from torch_semiriem._kernels.simd_memory import (
     Block,
@@ -97,11 +98,11 @@ def _launch(
     plan = np.array([*map(row, inputs), row(value.unsqueeze(-1)), *grad_rows], np.int64)
     parts = np.array([[math.prod(shape[:-1]), *shape] for shape in shapes], np.int64)
 
-    def walk(start: int, stop: int) -> None:
+    def walk(counter: np.ndarray) -> None:
         scratch = np.empty((8 * width + 11) * BYTES // x.itemsize, f"f{x.itemsize}")
-        _walk(start, stop, tuple(task), parts, plan, scratch)
+        _walk(counter, tuple(task), parts, plan, scratch)
 
-    run_rows(walk, len(parts), grain=1)
+    threads.share(walk, len(parts))
     return grads
 
 
@@ -116,7 +117,7 @@ def _steps(tensor: Tensor, order: list[int]) -> list[int]:
 
 
 @jit
-def _walk(start: int, stop: int, fields: Any, parts: Any, plan: Any, scratch: np.ndarray) -> None:
+def _walk(counter: np.ndarray, fields: Any, parts: Any, plan: Any, scratch: np.ndarray) -> None:
     """Do some parts, each given as its number of lines and its shape. Lanes run along a line.
 
     The rows of `plan` are x, y, the value or its gradient, and the gradients of x and y.
@@ -133,7 +134,8 @@ def _walk(start: int, stop: int, fields: Any, parts: Any, plan: Any, scratch: np
     dx, dy = block_in(scratch, offset + starts[3], x), block_in(scratch, offset + starts[4], x)
     numbers = pointer_at(block_in(scratch, 2 * columns + 2, x), np.int64)
     inputs, outputs = (3, 5) if task.backward else (2, 3)
-    for part in range(start, stop):
+    part = take(counter)
+    while part < len(parts):
         length = parts[part, -1]
         for line in range(parts[part, 0]):
             tables = (
@@ -169,6 +171,7 @@ def _walk(start: int, stop: int, fields: Any, parts: Any, plan: Any, scratch: np
                             write_lanes(entries, column * count + lane, x[column])
                         if lane + LANES == count or first + lane + LANES >= length:
                             store(block_in(scratch, origin, scratch), table, rows, (1 << count) - 1)
+        part = take(counter)
 
 
 @inline

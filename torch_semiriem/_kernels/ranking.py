@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_semiriem._kernels.runtime import inline, jit, run_rows
+from torch_semiriem._kernels import threads
+from torch_semiriem._kernels.runtime import inline, jit, take
 from torch_semiriem._kernels.simd import (
     BYTES,
     Lanes,
@@ -96,7 +97,7 @@ def rank(
     widest, lanes = int(graph.degrees[rows].max(initial=0)), BYTES // dtype.itemsize
     room = (1 + widest + drawn if drawn else nodes) // lanes + 1
 
-    def work(start: int, stop: int) -> None:
+    def work(counter: np.ndarray) -> None:
         scratch = (
             np.zeros((room * (2 * width + 2) + width + 1) * lanes + room, dtype),
             # Loading a tile looks ahead to the next one's members.
@@ -106,9 +107,9 @@ def rank(
             np.empty((widest, 4)),
             np.empty(keep, dtype),
         )
-        _rank_parts(start, stop, *given, reach, grads, losses, closest, scratch)
+        _rank_parts(counter, *given, reach, grads, losses, closest, scratch)
 
-    run_rows(work, parts, grain=1)
+    threads.share(work, parts)
     for part in grads[1:]:
         grads[0] += part
     return losses, grads[0], closest
@@ -116,8 +117,7 @@ def rank(
 
 @jit(fastmath={"contract"})
 def _rank_parts(
-    start: int,
-    stop: int,
+    counter: np.ndarray,
     features: np.ndarray,
     groups: np.ndarray,
     graph: Any,
@@ -148,7 +148,8 @@ def _rank_parts(
         members[place] = member
     if not is_drawn:
         _gather(memory, features, members, count)
-    for part in range(start, stop):
+    part = take(counter)
+    while part < len(grads):
         grad = grads[part]
         grad.fill(0)
         for row in range(len(rows) * part // len(grads), len(rows) * (part + 1) // len(grads)):
@@ -171,6 +172,7 @@ def _rank_parts(
                 _scatter(tiles, grad, members, count, is_drawn)
         if not is_drawn:
             _scatter(tiles, grad, members, count, is_drawn)
+        part = take(counter)
 
 
 @inline

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_semiriem._kernels import runtime, simd
+from torch_semiriem._kernels import simd, threads
 from torch_semiriem._kernels.quadric_motion import (
     Space,
     divide,
@@ -14,7 +14,7 @@ from torch_semiriem._kernels.quadric_motion import (
     raise_gradient,
     to_chart,
 )
-from torch_semiriem._kernels.runtime import inline, jit
+from torch_semiriem._kernels.runtime import inline, jit, take
 from torch_semiriem._kernels.simd import Lanes, Mask, bits, everywhere, larger, sqrt, where, zeros
 from torch_semiriem._kernels.simd_memory import (
     Block,
@@ -29,8 +29,8 @@ from torch_semiriem._kernels.simd_memory import (
 )
 from torch_semiriem._kernels.step_rule import StepRule
 
-# This many entries repay waking another thread.
-_GRAIN = 1 << 15
+# Threads take up to so many entries at a time. Two such pieces repay waking another one.
+_PIECE = 1 << 15
 _EVERY_ROW = np.empty(0, np.int64)
 
 
@@ -55,17 +55,20 @@ def step(
     # Three blocks of whole rows, two of one column, two lists of rows, and room to align them.
     width = tables[0][-1]
     size = (3 * width + 11) * simd.BYTES // dtype.itemsize
+    # The rows of a piece: a power of two, and so whole blocks.
+    share = max(1 << (_PIECE // width).bit_length(), simd.BYTES) // 2
 
-    def step_range(start: int, stop: int) -> None:
-        _step_rows(start, stop, space, rule, tables, rows, np.empty(size, dtype))
+    def work(counter: np.ndarray) -> None:
+        _step_rows(counter, share, count, space, rule, tables, rows, np.empty(size, dtype))
 
-    runtime.run_rows(step_range, count, grain=_GRAIN // width)
+    threads.share(work, count * width // _PIECE)
 
 
 @jit
 def _step_rows(
-    start: int,
-    stop: int,
+    counter: np.ndarray,
+    share: int,
+    count: int,
     space_fields: Any,
     rule_fields: Any,
     tables: Any,
@@ -82,12 +85,13 @@ def _step_rows(
     place_numbers = pointer_at(block_in(scratch, 3 * width + 2, x), np.int64)
     row_numbers, zero = pointer_at(block_in(scratch, 3 * width + 6, x), np.int64), zeros(x)
     own_share, moment_share = (1.0, rule.decay) if rule.nesterov else (0.0, 1.0)
-    for block_start in range(start, stop, lane_count(x)):
+    start = take(counter) * share
+    while start < count:
         for lane in range(2 * lane_count(x)):
-            place = block_start + lane if block_start + lane < stop else stop - 1
+            place = start + lane if start + lane < count else count - 1
             place_numbers[lane] = place
             row_numbers[lane] = touched[np.uint64(place)] if len(touched) else place
-        places = Rows(place_numbers, block_start + lane_count(x) <= stop)
+        places = Rows(place_numbers, start + lane_count(x) <= count)
         rows = Rows(row_numbers, places.adjacent and len(touched) == 0)
         load(x, points, rows)
         load(g, gradient, places)
@@ -132,6 +136,9 @@ def _step_rows(
             store(second, seconds, rows, accepted)
         if peaks.address:
             store(peak, peaks, rows, accepted)
+        start += lane_count(x)
+        if start & share - 1 == 0:
+            start = take(counter) * share
 
 
 @inline

@@ -15,9 +15,10 @@ from torch import Tensor
 from torch_semiriem._geometry.quadric import lengths
 from torch_semiriem._geometry.quadric.quadric import Quadric
 from torch_semiriem._geometry.space_form import SpaceForm
+from torch_semiriem._kernels import threads
 from torch_semiriem._numerics.elementary import cusp_root
 from torch_semiriem.graph import _spaces
-from torch_semiriem.graph._learning import fused_loss, threads
+from torch_semiriem.graph._learning import fused_loss
 from torch_semiriem.graph._learning.neighbours import Neighbours, entries_of
 
 # A node's rivals are the closest negatives that it has met so far.

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.space_form import SpaceForm
+from torch_semiriem._kernels import threads
 from torch_semiriem.graph import _spaces
-from torch_semiriem.graph._learning import threads
 from torch_semiriem.graph._learning.neighbours import Neighbours
 
 # The root mean square distance from the origin, and each axis's noise, in the scale of steps.
