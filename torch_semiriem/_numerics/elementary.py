@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_semiriem._numerics.torch_modes import surely_at_most
+
 # What a short sum may be off by, in units of eps times the size of its terms.
 ROUNDINGS = 8
 
@@ -36,7 +38,11 @@ def _polynomial(coefficients: Sequence[float], z: Tensor) -> Tensor:
 
 def cosh_and_sinhc(z: Tensor) -> tuple[Tensor, Tensor]:
     """`cosh √z` and `sinh √z / √z`. Both are entire in z: for z < 0 they are cos and sinc."""
-    small, positive = z.abs() < _series_radius(z.dtype), z > 0
+    size, radius = z.abs(), _series_radius(z.dtype)
+    # In a usual step the series serve every row, and the other branches take twice as long.
+    if not z.requires_grad and surely_at_most(size, radius):
+        return _polynomial(_COSH, z), _polynomial(_SINHC, z)
+    small, positive = size <= radius, z > 0
     # Every branch gets a harmless argument, since `where` lets NaN through to the gradient.
     near = torch.where(small, z, 0)
     angle = torch.where(small, 1, z).abs().sqrt()

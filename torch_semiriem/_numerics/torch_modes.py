@@ -45,7 +45,7 @@ def is_differentiated(*tensors: Tensor) -> bool:
 
 def is_readable(values: Tensor) -> bool:
     """Whether the host may look at values without waiting for a device or breaking a graph."""
-    return values.is_cpu and not torch.compiler.is_compiling()
+    return values.is_cpu and not (torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
 def known_maximum(values: Tensor) -> float | None:

@@ -186,7 +186,7 @@ def _stepped(
     usable = None
     is_curved = isinstance(manifold, SemiRiemannianManifold) and manifold._curved
     limit = gradient_limit(x.dtype) if is_curved else torch.finfo(x.dtype).max
-    if not (options.checked and (parameters.is_plain(manifold) or _is_within(grad, limit))):
+    if not (options.checked and (parameters.is_flat(manifold) or _is_within(grad, limit))):
         largest = parameters.largest_entry(manifold, grad)
         usable = largest.isfinite()
         grad = torch.where(usable, grad / (largest / limit).clamp_min(1), 0)
