@@ -59,7 +59,7 @@ def row(name, dtype, rounds):
 
 def main(argv=()):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=21)
     rounds = parser.parse_args(argv).rounds
     keep_freed_memory()
     title = f"A sparse training step, {ROWS:,} × {DIMENSION + 1}, batch {BATCH[0]:,} × {BATCH[1]}"

@@ -40,7 +40,7 @@ _EARLIER, _UNIT, _PULL = 1, 2, 3
 # Each part sums a gradient of its own, so the result does not depend on who computes which.
 _MOST_PARTS = 32
 # To repay that gradient a part needs so many candidates a node, of all nodes or of drawn ones.
-_PART_OF_ALL, _PART_OF_DRAWN = 256, 4
+_PART_OF_ALL, _PART_OF_DRAWN = 128, 4
 
 
 class _Tiles(NamedTuple):
