@@ -110,7 +110,7 @@ def threads(folder):
             torch.set_num_threads(count)
             return timed(graph, sr.Minkowski(1, 3), **options)[1]
 
-        seconds = np.median([[run(1), run(default)] for _ in range(5)], 0)
+        seconds = np.median([[run(1), run(default)] for _ in range(9)], 0)
         return name, *(f"{value:.1f}" for value in seconds), f"{seconds[0] / seconds[1]:.2f}"
 
     default = torch.get_num_threads()

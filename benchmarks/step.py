@@ -250,12 +250,16 @@ def sparse(lengths, rounds):
             yield f"{rows:,}", f"{entries:,}", *cells, cell(times["geoopt"] / times["ours"])
 
 
-def first_use():
-    with tempfile.TemporaryDirectory() as cache:
-        for name in "empty cache", "later process":
+def first_use(rounds):
+    def two_processes():
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-c", FIRST_USE]
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-            output = subprocess.check_output([sys.executable, "-c", FIRST_USE], env=environment)
-            yield name, *(f"{seconds:.2f}" for seconds in json.loads(output))
+            return [json.loads(subprocess.check_output(command, env=environment)) for _ in range(2)]
+
+    medians = np.median([two_processes() for _ in range(min(rounds, 5))], 0)
+    for name, times in zip(["empty cache", "later process"], medians, strict=True):
+        yield name, *(f"{seconds:.2f}" for seconds in times)
 
 
 def main(argv=None):
@@ -298,7 +302,7 @@ def main(argv=None):
         "first-use": (
             "Each kernel's first use in a process, in this order (s; the first imports numba)",
             "start|lengths|dense step|sparse step|solver",
-            first_use(),
+            first_use(rounds),
         ),
     }
     for name in options.tables:
