@@ -39,8 +39,8 @@ _MOST_WEIGHT = 1e100
 _EARLIER, _UNIT, _PULL = 1, 2, 3
 # Each part sums a gradient of its own, so the result does not depend on who computes which.
 _MOST_PARTS = 32
-# To repay that gradient a part needs so many candidates a node, of all nodes or of drawn ones.
-_PART_OF_ALL, _PART_OF_DRAWN = 128, 4
+# To repay that gradient a part needs so many rows, and so many draws for each node of the graph.
+_ROWS_A_PART, _DRAWS_A_NODE = 128, 2
 
 
 class _Tiles(NamedTuple):
@@ -80,11 +80,11 @@ def rank(
         is_rooted: Whether the root of each chord takes its place.
         keep: Where a node has fewer negatives, it stands in for the rest itself.
     """
+    wanted = len(rows) // _ROWS_A_PART
     if negatives is None:
-        wanted, order = len(rows) // _PART_OF_ALL, (graph.order, graph.places)
-        negatives = np.empty((len(rows), 0), np.int32)
+        negatives, order = np.empty((len(rows), 0), np.int32), (graph.order, graph.places)
     else:
-        wanted = negatives.size // (len(features) * _PART_OF_DRAWN)
+        wanted = min(wanted, negatives.size // (len(features) * _DRAWS_A_NODE))
         order = (np.empty(0, np.int32),) * 2
     parts = 1 << min(max(2, wanted), _MOST_PARTS).bit_length() - 1
     grads = np.empty((parts, *features.shape), features.dtype)
