@@ -1,6 +1,7 @@
 """Quicker ways to what the public methods give, which a manifold may offer an optimizer."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Literal
 
 import geoopt
@@ -70,6 +71,17 @@ def _is_plain(tensor: Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is None
 
 
+# A frame's coordinates: a tensor, or a named tuple of parts that it would take a pass to join.
+Vector = Any
+
+
+def by_parts(function: Callable[..., Tensor], *vectors: Vector) -> Vector:
+    """Apply an elementwise function to vectors of one frame."""
+    if isinstance(vectors[0], Tensor):
+        return function(*vectors)
+    return type(vectors[0])(*map(function, *vectors))
+
+
 class StepFrame(abc.ABC):
     """Coordinates of the tangent spaces at some points, in which SGD and Adam take one step.
 
@@ -80,25 +92,25 @@ class StepFrame(abc.ABC):
     uses_share = False
 
     @abc.abstractmethod
-    def gradient(self, egrad: Tensor) -> Tensor:
+    def gradient(self, egrad: Tensor) -> Vector:
         """The coordinates of `egrad2rgrad`."""
 
-    def coordinates(self, u: Tensor) -> Tensor:
+    def coordinates(self, u: Tensor) -> Vector:
         """Those of an ambient vector that is tangent."""
         return u
 
     @abc.abstractmethod
-    def square(self, u: Tensor) -> Tensor:
+    def square(self, u: Vector) -> Tensor:
         """`inner`, with the dimensions kept."""
 
-    def component_square(self, u: Tensor) -> Tensor:
+    def component_square(self, u: Vector) -> Tensor:
         """`component_inner`."""
         return self.square(u)
 
     @abc.abstractmethod
-    def retr(self, u: Tensor) -> Tensor:
+    def retr(self, u: Vector) -> Tensor:
         """Where the step ends."""
 
     @abc.abstractmethod
-    def retr_transp(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
+    def retr_transp(self, u: Vector, v: Vector, share: Scalar | None) -> tuple[Tensor, Tensor]:
         """Where the step ends, and `v` as an ambient vector there. If given, `share v` is `u`."""

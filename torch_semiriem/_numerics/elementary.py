@@ -6,10 +6,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_semiriem._numerics.torch_modes import surely_at_most
+from torch_semiriem._numerics.torch_modes import is_readable, surely_at_most
 
 # What a short sum may be off by, in units of eps times the size of its terms.
 ROUNDINGS = 8
+
+# Rows up to this width are too short for torch's vector loops, which then run along columns.
+_NARROW = 24
+# Below this many rows an operation costs what its call costs, whatever the layout.
+_MANY_ROWS = 1024
 
 _TERMS = 7
 _COSH = [1 / math.factorial(2 * k) for k in range(_TERMS)]
@@ -93,6 +98,17 @@ def smoothed_root(z: Tensor, smooth: float | Tensor) -> Tensor:
 def dot(u: Tensor, v: Tensor) -> Tensor:
     """The Euclidean product over the last dimension, which is kept."""
     return (u * v).sum(-1, keepdim=True)
+
+
+def narrow_by_columns(table: Tensor) -> Tensor:
+    """`table`, with its columns contiguous if it is a long and narrow one on the CPU."""
+    width = table.shape[-1]
+    is_long = is_readable(table) and table.numel() >= _MANY_ROWS * width
+    if not (is_long and 1 < width <= _NARROW and table.stride(-1) == 1):
+        return table
+    columns = table.new_empty(width, *table.shape[:-1]).movedim(0, -1)
+    # In float32, torch's own transposing copy takes almost twice as long.
+    return torch.add(table, 0, out=columns)
 
 
 def keeping_derivative(value: Tensor, formula: Tensor) -> Tensor:

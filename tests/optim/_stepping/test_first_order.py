@@ -423,6 +423,18 @@ def test_a_large_table_on_the_torch_path_takes_the_steps_of_the_public_methods(m
 
 
 @optimizers
+def test_a_table_that_is_cast_to_half_precision_between_steps_is_refused(make):
+    x = parameter()
+    optimizer, x.grad = make([x]), torch.ones_like(x)
+    optimizer.step()
+    x.data, x.grad.data = x.data.bfloat16(), x.grad.bfloat16()
+    before = x.detach().clone()
+    with pytest.raises(TypeError, match="cannot resolve points"):
+        optimizer.step()
+    assert torch.equal(x, before)
+
+
+@optimizers
 def test_a_huge_step_on_a_tiny_wide_quadric_ends_at_the_edge(make):
     space = sr.Hyperbolic(40, radius=1e-4)
     x = parameter(space)

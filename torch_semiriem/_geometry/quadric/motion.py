@@ -1,5 +1,6 @@
 """Following a quadric's geodesics, for its public methods and for an optimizer's step."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from torch_semiriem._geometry.quadric.chart import (
     squarable,
 )
 from torch_semiriem._kernels.step_rule import Scalar
-from torch_semiriem._numerics.elementary import cosh_and_sinhc, dot
+from torch_semiriem._numerics.elementary import cosh_and_sinhc, dot, narrow_by_columns
 from torch_semiriem._numerics.torch_modes import is_readable, surely_at_most
 
 
@@ -90,56 +91,48 @@ def follow(start: Point, u: Tangent, *, hold: bool, is_step: bool = True) -> Mot
 
 
 class TangentFrame(StepFrame):
-    """A first-order step in the parts of a `Tangent`, side by side.
+    """A first-order step in the parts of a `Tangent`.
 
     The point is read once, and the companion is the Euclidean product of these coordinates.
     """
 
-    def __init__(self, layout: Layout, point: Point) -> None:
-        self._layout, self._point = layout, point
+    def __init__(self, layout: Layout, x: Tensor, point: Callable[[Tensor, Tensor], Point]) -> None:
+        self._layout = layout
+        self._point = point(*self._blocks(x))
 
-    def gradient(self, egrad: Tensor) -> Tensor:
-        return _packed(self._point.raised(*self._blocks(egrad)))
+    def gradient(self, egrad: Tensor) -> Tangent:
+        return self._point.raised(*self._blocks(egrad))
 
-    def coordinates(self, u: Tensor) -> Tensor:
-        return _packed(self._point.resolve(*self._blocks(u)))
+    def coordinates(self, u: Tensor) -> Tangent:
+        return self._point.resolve(*self._blocks(u))
 
-    def square(self, u: Tensor) -> Tensor:
-        return dot(u, u)
+    def square(self, u: Tangent) -> Tensor:
+        return torch.add(*u.products(u))
 
-    def retr(self, u: Tensor) -> Tensor:
+    def retr(self, u: Tangent) -> Tensor:
         return self._place(self._follow(u).end)
 
-    def retr_transp(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
+    def retr_transp(self, u: Tangent, v: Tangent, share: Scalar | None) -> tuple[Tensor, Tensor]:
         motion = self._follow(u)
-        turn, free = motion.carry(self._unpacked(v))
+        turn, free = motion.carry(v)
         return self._place(motion.end), self._join(motion.end.round_block(turn, free), free)
 
-    def _follow(self, u: Tensor) -> Motion:
-        point, radius = self._point, self._point.radius
+    def _follow(self, u: Tangent) -> Motion:
+        point, radius, dtype = self._point, self._point.radius, u.across.dtype
         # Holding takes several passes, and changes nothing in a usual step.
-        if is_readable(u):
-            motion = follow(point, self._unpacked(u), hold=False)
-            is_short = surely_at_most(motion.square, (longest_step(u.dtype) * radius) ** 2)
-            if is_short and surely_at_most(motion.end.height, 0.99 * edge(u.dtype) * radius):
+        if is_readable(u.across):
+            motion = follow(point, u, hold=False)
+            is_short = surely_at_most(motion.square, (longest_step(dtype) * radius) ** 2)
+            if is_short and surely_at_most(motion.end.height, 0.99 * edge(dtype) * radius):
                 return motion
-        return follow(point, self._unpacked(shortened(u)), hold=True)
+        parts = shortened(torch.cat(u, -1)).split([part.shape[-1] for part in u], -1)
+        return follow(point, Tangent(*parts), hold=True)
 
-    def _unpacked(self, u: Tensor) -> Tangent:
-        return Tangent(*u.split([self._layout.round_width, self._layout.free_width, 1], -1))
-
-    def _blocks(self, u: Tensor) -> tuple[Tensor, ...]:
-        return u.split(self._layout.widths, -1)[:: self._layout.sign]
+    def _blocks(self, u: Tensor) -> list[Tensor]:
+        return list(map(narrow_by_columns, u.split(self._layout.widths, -1)))[:: self._layout.sign]
 
     def _place(self, point: Point) -> Tensor:
         return self._join(point.axis * point.height, point.free)
 
     def _join(self, round_block: Tensor, free: Tensor) -> Tensor:
         return torch.cat([round_block, free][:: self._layout.sign], -1)
-
-
-def _packed(parts: Tangent) -> Tensor:
-    if parts.across.stride(-1) == 1:
-        return torch.cat(parts, -1)
-    # A table that is stepped by columns keeps them contiguous.
-    return torch.cat([part.movedim(-1, 0) for part in parts]).movedim(0, -1)

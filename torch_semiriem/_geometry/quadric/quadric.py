@@ -188,7 +188,8 @@ class Quadric(SpaceForm):
         return fused_adapter.FusedAdapter(self, self._layout, x)
 
     def _step_frame(self, x: Tensor) -> StepFrame:
-        return motion.TangentFrame(self._layout, self._point(x))
+        self._validate(x)
+        return motion.TangentFrame(self._layout, x, self._point_from)
 
     def _follow(
         self, x: Tensor, u: Tensor, v: Tensor | None, *, hold: bool, is_step: bool = True
@@ -289,7 +290,9 @@ class Quadric(SpaceForm):
         return first.products(first if v is None else point.resolve(*self._split(v)))
 
     def _point(self, x: Tensor) -> Point:
-        round_block, free = self._split(x)
+        return self._point_from(*self._split(x))
+
+    def _point_from(self, round_block: Tensor, free: Tensor) -> Point:
         # For one round axis the quotient is ±1, and its derivative would be rounding noise.
         if self._round_width == 1:
             axis = (round_block / round_block.abs()).detach()

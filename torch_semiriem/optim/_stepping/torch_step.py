@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.base import SemiRiemannianManifold
-from torch_semiriem._geometry.fast_paths import StepFrame, has_fast_paths
+from torch_semiriem._geometry.fast_paths import StepFrame, Vector, by_parts, has_fast_paths
 from torch_semiriem._kernels.step_rule import Moments, Scalar, StepRule, gradient_limit
+from torch_semiriem._numerics.elementary import narrow_by_columns
 from torch_semiriem._torch_internals import sparse_indices, sparse_values
 from torch_semiriem.optim._core import complex_points, parameters
 
@@ -90,8 +91,6 @@ class AmbientFrame(StepFrame):
 
 # Below this many entries a step costs what its calls cost, whatever the layout.
 _LARGE = 1 << 14
-# Rows up to this width are too short for torch's vector loops, which then run along columns.
-_NARROW = 24
 
 
 def apply_rule(
@@ -119,10 +118,10 @@ def apply_rule(
         return []
     if not (options.gradient is parameters.gradient and _gains_from_chunks(manifold, x)):
         return _writes((x, *moments), _stepped(manifold, rule, x, grad, moments, options))
-    by_columns = x.shape[-1] <= _NARROW
     for piece in _chunks(x, grad, moments):
-        points, pull, *old = map(_by_columns, piece) if by_columns else piece
-        results = _stepped(manifold, rule, points, pull, Moments(*old), options)
+        points, pull = map(narrow_by_columns, piece[:2])
+        old = Moments(*(None if m is None else narrow_by_columns(m) for m in piece[2:]))
+        results = _stepped(manifold, rule, points, pull, old, options)
         commit(_writes((piece[0], *piece[2:]), results))
     return []
 
@@ -163,14 +162,6 @@ def _chunks(x: Tensor, grad: Tensor, moments: Moments) -> Iterable[Sequence[Any]
         yield [None if t is None else t[start : start + rows] for t in (x, grad, *moments)]
 
 
-def _by_columns(tensor: Tensor | None) -> Any:
-    if tensor is None or tensor.shape[-1] == 1:
-        return tensor
-    columns = tensor.new_empty(tensor.shape[-1], *tensor.shape[:-1]).movedim(0, -1)
-    # In float32, torch's own transposing copy takes almost twice as long.
-    return torch.add(tensor, 0, out=columns)
-
-
 def _stepped(
     manifold: geoopt.Manifold,
     rule: StepRule,
@@ -193,7 +184,8 @@ def _stepped(
 
     step, share, new = _propose(manifold, rule, frame, frame.gradient(grad), old)
     if options.shrink is not None:
-        step, share = step - options.shrink * frame.coordinates(_from_origin(manifold, x)), None
+        outward, share = frame.coordinates(_from_origin(manifold, x)), None
+        step = by_parts(lambda own, back: own - options.shrink * back, step, outward)
     if new.first is None:
         y = frame.retr(step)
     else:
@@ -237,13 +229,14 @@ def _from_origin(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
 
 
 def _is_within(tensor: Tensor, limit: float) -> bool:
-    # aminmax would copy a table of columns into rows, and a norm runs on one thread.
-    return -limit <= tensor.amin().item() and tensor.amax().item() <= limit
+    """Whether the whole tensor is no longer than `limit`, which a product tells in one pass."""
+    flat = (tensor if tensor.is_contiguous() else tensor.movedim(-1, 0)).reshape(-1)
+    return math.sqrt(flat.dot(flat).item()) <= limit
 
 
 def _propose(
-    manifold: geoopt.Manifold, rule: StepRule, frame: StepFrame, tangent: Tensor, old: Moments
-) -> tuple[Tensor, Scalar | None, Moments]:
+    manifold: geoopt.Manifold, rule: StepRule, frame: StepFrame, tangent: Vector, old: Moments
+) -> tuple[Vector, Scalar | None, Moments]:
     """The step and the moments before transport, as `StepRule` defines them.
 
     Between them comes the step's ratio to the first moment, for a frame that can use it.
@@ -251,31 +244,32 @@ def _propose(
     first, second, peak = old
     direction, rate, divisors = tangent, rule.rate, []
     if first is not None:
-        first = _blend(rule.decay, frame.coordinates(first), rule.gain, tangent)
-        direction = tangent + rule.decay * first if rule.nesterov else first
+        blend = functools.partial(_blend, rule.decay, rule.gain)
+        direction = first = by_parts(blend, frame.coordinates(first), tangent)
+        if rule.nesterov:
+            direction = by_parts(lambda own, mean: own + rule.decay * mean, tangent, first)
     if second is not None:
         # A geoopt manifold's square can round below zero.
         square = frame.component_square(tangent).clamp_min(0)
-        second = _blend(rule.square_decay, second, 1 - rule.square_decay, square)
+        second = _blend(rule.square_decay, 1 - rule.square_decay, second, square)
         peak = None if peak is None else torch.maximum(peak, second)
         root = (second if peak is None else peak).sqrt()
         divisors.append(root / rule.root_correction + rule.eps)
-        direction = direction / divisors[-1]
+        direction = by_parts(lambda part: part / divisors[-1], direction)
     if rule.max_step is not None:
         # Measured at unit size, so that the square does not overflow.
-        size = parameters.largest_entry(manifold, direction).clamp_min(
-            torch.finfo(tangent.dtype).tiny
-        )
+        whole = torch.cat(direction, -1) if isinstance(direction, tuple) else direction
+        size = parameters.largest_entry(manifold, whole).clamp_min(torch.finfo(whole.dtype).tiny)
         divisors.append(size)
-        direction = direction / size
+        direction = by_parts(lambda part: part / size, direction)
         length = frame.square(direction).clamp_min(0).sqrt()
         rate = torch.minimum(rate * size, rule.max_step / length)
     is_along = frame.uses_share and first is not None and not rule.nesterov
     share = functools.reduce(operator.truediv, divisors, -rate) if is_along else None
-    return -rate * direction, share, Moments(first, second, peak)
+    return by_parts(lambda part: -rate * part, direction), share, Moments(first, second, peak)
 
 
-def _blend(decay: Scalar, old: Tensor, gain: Scalar, new: Tensor) -> Tensor:
+def _blend(decay: Scalar, gain: Scalar, old: Tensor, new: Tensor) -> Tensor:
     if isinstance(gain, Tensor):
         return decay * old + gain * new
     if gain == 1 - decay and old.dtype is new.dtype:
