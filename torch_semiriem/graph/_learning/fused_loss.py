@@ -48,7 +48,8 @@ def _features(space: SpaceForm, points: Tensor, unit: float) -> tuple[Tensor, np
     """
     if not isinstance(space, Quadric):
         groups = [(-1, -1, 0, space.p), (1, -1, space.p, space.p + space.q)]
-        return points / unit, np.array(groups, np.int64)
+        # The unit of flat space is 1.
+        return points, np.array(groups, np.int64)
     point, free = space._point(points), 1 + space._free_width
     columns = [(point.height + space.radius) / unit, point.in_ball()]
     groups = [(space._sign, 0, 1, free)]
