@@ -41,6 +41,14 @@ class Layout(NamedTuple):
         """Those of the two blocks, in their order in a row."""
         return (self.round_width, self.free_width)[:: self.sign]
 
+    def point(self, round_block: Tensor, free: Tensor) -> "Point":
+        # For one round axis the quotient is ±1, and its derivative would be rounding noise.
+        if self.round_width == 1:
+            axis = (round_block / round_block.abs()).detach()
+        else:
+            axis = round_block / dot(round_block, round_block).sqrt()
+        return Point.over(axis, free, self.radius)
+
 
 class Point(NamedTuple):
     """`axis` is t/|t|, `free` is s and `height` is R = √(r² + |s|²)."""

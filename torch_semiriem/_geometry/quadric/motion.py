@@ -1,6 +1,5 @@
 """Following a quadric's geodesics, for its public methods and for an optimizer's step."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -96,9 +95,9 @@ class TangentFrame(StepFrame):
     The point is read once, and the companion is the Euclidean product of these coordinates.
     """
 
-    def __init__(self, layout: Layout, x: Tensor, point: Callable[[Tensor, Tensor], Point]) -> None:
+    def __init__(self, layout: Layout, x: Tensor) -> None:
         self._layout = layout
-        self._point = point(*self._blocks(x))
+        self._point = layout.point(*self._blocks(x))
 
     def gradient(self, egrad: Tensor) -> Tangent:
         return self._point.raised(*self._blocks(egrad))

@@ -189,7 +189,7 @@ class Quadric(SpaceForm):
 
     def _step_frame(self, x: Tensor) -> StepFrame:
         self._validate(x)
-        return motion.TangentFrame(self._layout, x, self._point_from)
+        return motion.TangentFrame(self._layout, x)
 
     def _follow(
         self, x: Tensor, u: Tensor, v: Tensor | None, *, hold: bool, is_step: bool = True
@@ -290,15 +290,7 @@ class Quadric(SpaceForm):
         return first.products(first if v is None else point.resolve(*self._split(v)))
 
     def _point(self, x: Tensor) -> Point:
-        return self._point_from(*self._split(x))
-
-    def _point_from(self, round_block: Tensor, free: Tensor) -> Point:
-        # For one round axis the quotient is ±1, and its derivative would be rounding noise.
-        if self._round_width == 1:
-            axis = (round_block / round_block.abs()).detach()
-        else:
-            axis = round_block / dot(round_block, round_block).sqrt()
-        return Point.over(axis, free, self.radius)
+        return self._layout.point(*self._split(x))
 
     def _place(self, point: Point) -> Tensor:
         """The inverse of `_point`."""

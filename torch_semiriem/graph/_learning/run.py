@@ -107,9 +107,7 @@ class Run:
                 rows = np.sort(batch[team.rank :: team.size])
                 loss = self.loss(points, rows, random, self.rivals, done >= 1 - recipe.hard)
                 total += loss.item()
-                (gradient,) = torch.autograd.grad(
-                    loss, points, torch.full_like(loss, 1 / len(batch))
-                )
+                (gradient,) = torch.autograd.grad(loss / len(batch), points)
                 points.grad = team.total(gradient)
                 if recipe.time_decay:
                     points.grad += self._time_decay(points.detach())
