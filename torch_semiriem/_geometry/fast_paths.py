@@ -82,6 +82,16 @@ def by_parts(function: Callable[..., Tensor], *vectors: Vector) -> Vector:
     return type(vectors[0])(*map(function, *vectors))
 
 
+def joined(vector: Vector) -> Tensor:
+    """The parts side by side, and by columns if the widest one is."""
+    if isinstance(vector, Tensor):
+        return vector
+    widths = [part.shape[-1] for part in vector]
+    if vector[widths.index(max(widths))].stride(-1) == 1:
+        return torch.cat(vector, -1)
+    return torch.cat([part.movedim(-1, 0) for part in vector]).movedim(0, -1)
+
+
 class StepFrame(abc.ABC):
     """Coordinates of the tangent spaces at some points, in which SGD and Adam take one step.
 

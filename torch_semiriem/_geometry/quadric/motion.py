@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_semiriem._geometry.fast_paths import StepFrame
+from torch_semiriem._geometry.fast_paths import StepFrame, joined
 from torch_semiriem._geometry.quadric.chart import (
     Layout,
     Point,
@@ -124,7 +124,7 @@ class TangentFrame(StepFrame):
             is_short = surely_at_most(motion.square, (longest_step(dtype) * radius) ** 2)
             if is_short and surely_at_most(motion.end.height, 0.99 * edge(dtype) * radius):
                 return motion
-        parts = shortened(torch.cat(u, -1)).split([part.shape[-1] for part in u], -1)
+        parts = shortened(joined(u)).split([part.shape[-1] for part in u], -1)
         return follow(point, Tangent(*parts), hold=True)
 
     def _blocks(self, u: Tensor) -> list[Tensor]:

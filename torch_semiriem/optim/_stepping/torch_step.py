@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.base import SemiRiemannianManifold
-from torch_semiriem._geometry.fast_paths import StepFrame, Vector, by_parts, has_fast_paths
+from torch_semiriem._geometry.fast_paths import StepFrame, Vector, by_parts, has_fast_paths, joined
 from torch_semiriem._kernels.step_rule import Moments, Scalar, StepRule, gradient_limit
 from torch_semiriem._numerics.elementary import narrow_by_columns
 from torch_semiriem._torch_internals import sparse_indices, sparse_values
@@ -258,7 +258,7 @@ def _propose(
         direction = by_parts(lambda part: part / divisors[-1], direction)
     if rule.max_step is not None:
         # Measured at unit size, so that the square does not overflow.
-        whole = torch.cat(direction, -1) if isinstance(direction, tuple) else direction
+        whole = joined(direction)
         size = parameters.largest_entry(manifold, whole).clamp_min(torch.finfo(whole.dtype).tiny)
         divisors.append(size)
         direction = by_parts(lambda part: part / size, direction)
