@@ -1,6 +1,7 @@
 """Sharing a kernel's work, on torch's own threads and on the pool."""
 
 import os
+import queue
 import signal
 import sys
 import threading
@@ -12,46 +13,58 @@ import pytest
 import torch
 
 import torch_semiriem as sr
-from torch_semiriem._kernels import runtime, threads
+from torch_semiriem._kernels import runtime, seats, threads
 
 
 @pytest.fixture(params=["torch's team", "pool"])
 def two_threads(request, monkeypatch):
     if request.param == "pool":
-        monkeypatch.setattr(threads, "_torch_team", lambda: None)
+        monkeypatch.setattr(threads, "_find_openmp", lambda: None)
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
 
 
 @runtime.jit
-def count_visits(counter, visits):
-    piece = runtime.take(counter)
-    while piece < len(visits):
-        visits[piece] += 1
-        piece = runtime.take(counter)
+def count_visits(team, parties, clock, seen, visits, scratch):
+    seat = seats.take_seat(team)
+    if seat >= len(scratch):
+        return
+    # The others come in time only if they run beside this thread.
+    while team[1] < parties and seats.take(clock) < 1 << 31:
+        pass
+    seen[seat] = team[1] >= parties and scratch[seat, 0] == 0
+    scratch[seat, 0], piece = 1, seats.take(team)
+    while piece < visits.shape[1]:
+        visits[seat, piece] += 1
+        piece = seats.take(team)
 
 
-def threads_at_work(parties):
-    """The threads that `share` uses, when each waits until `parties` of them have come."""
-    visits, barrier = {}, threading.Barrier(parties, timeout=30)
+def threads_in_a_kernel(parties, pieces=1 << 18):
+    """How many threads take a seat in a kernel where each waits until `parties` have come."""
+    seen, visits = np.zeros(8, bool), np.zeros((8, pieces), np.int8)
+    threads.launch(count_visits, pieces, [(1, int)], parties, np.zeros(1, int), seen, visits)
+    assert (visits.sum(0) == 1).all()
+    return seen.sum()
 
-    def work(counter):
-        own = visits[threading.get_ident()] = np.zeros(1 << 20, np.int8)
+
+def threads_in_python(parties):
+    barrier = threading.Barrier(parties, timeout=30)
+
+    def piece(_):
         barrier.wait()
-        count_visits(counter, own)
+        return np.array([threading.get_native_id()])
 
-    threads.share(work, 1 << 20)
-    assert (sum(visits.values()) == 1).all()
-    return set(visits)
+    return set(threads.concatenated(piece, parties).tolist())
 
 
 def test_one_torch_thread_keeps_the_work_in_the_caller():
-    assert threads_at_work(1) == {threading.get_ident()}
+    assert threads_in_a_kernel(1) == 1
+    assert threads_in_python(1) == {threading.get_native_id()}
 
 
 def test_two_torch_threads_share_the_work(two_threads):
-    assert len(threads_at_work(2)) == 2
+    assert threads_in_a_kernel(2) == len(threads_in_python(2)) == 2
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the pool does the work")
@@ -59,26 +72,37 @@ def test_the_helpers_are_the_threads_that_torch_started():
     torch.set_num_threads(4)
     try:
         torch.ones(1 << 20).sum()
-        before, seen = set(os.listdir("/proc/self/task")), []
+        before = set(map(int, os.listdir("/proc/self/task")))
         # Fewer pieces than threads must not cost torch its team.
-        threads.share(lambda _: None, 2)
-        barrier = threading.Barrier(4, timeout=30)
-
-        def work(counter):
-            seen.append(str(threading.get_native_id()))
-            barrier.wait()
-
-        threads.share(work, 4)
+        assert threads_in_a_kernel(2, pieces=2) == len(threads_in_python(2)) == 2
+        assert threads_in_a_kernel(4) == 4
+        seen = threads_in_python(4)
     finally:
         torch.set_num_threads(1)
-    assert len(set(seen) & before) == 4
-    assert not {str(thread.native_id) for thread in threading.enumerate()} >= set(seen)
+    assert len(seen & before) == 4
+    assert not {thread.native_id for thread in threading.enumerate()} >= seen
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the pool does the work")
+def test_a_kernels_helpers_do_not_come_through_python():
+    calls = []
+    torch.set_num_threads(2)
+    try:
+        seen, visits = np.zeros(2, bool), np.zeros((2, 8), np.int8)
+        given = 2, np.zeros(1, int), seen, visits
+        threads.launch(lambda *all: calls.append(count_visits(*all)), 8, [(1, int)], *given)
+    finally:
+        torch.set_num_threads(1)
+    assert seen.all()
+    assert len(calls) == 1
 
 
 def test_ctrl_c_reaches_the_caller_once_every_call_has_ended(two_threads):
     caller, started, running = threading.get_ident(), threading.Event(), []
+    barrier = threading.Barrier(2, timeout=30)
 
-    def work(counter):
+    def piece(_):
+        barrier.wait()
         if threading.get_ident() == caller:
             started.wait(30)
             signal.raise_signal(signal.SIGINT)
@@ -88,9 +112,34 @@ def test_ctrl_c_reaches_the_caller_once_every_call_has_ended(two_threads):
         running.pop()
 
     with pytest.raises(KeyboardInterrupt):
-        threads.share(work, 10)
+        threads.concatenated(piece, 2)
     assert not running
-    assert len(threads_at_work(2)) == 2
+    assert len(threads_in_python(2)) == 2
+
+
+def test_ctrl_c_during_a_kernel_reaches_the_caller_when_the_work_is_done(two_threads):
+    seen, visits, clock = np.zeros(2, bool), np.zeros((2, 8), np.int8), np.zeros(1, int)
+    teams = queue.Queue()
+
+    def kernel(team, *others):
+        teams.put(team)
+        count_visits(team, *others)
+
+    def interrupt():
+        team = teams.get(timeout=30)
+        while team[1] < 2:
+            time.sleep(0.001)
+        signal.raise_signal(signal.SIGINT)
+        # The kernel waits for a third thread, until its clock runs out.
+        while visits.sum() < 8:
+            clock[0] = 1 << 31
+
+    threads_in_a_kernel(2)
+    with ThreadPoolExecutor(1) as other, pytest.raises(KeyboardInterrupt):
+        other.submit(interrupt)
+        threads.launch(kernel, 8, [(1, int)], 3, clock, seen, visits)
+    assert (visits.sum(0) == 1).all()
+    assert threads_in_a_kernel(2) == 2
 
 
 def test_pieces_are_joined_in_order_whoever_computed_them(two_threads):
@@ -108,20 +157,21 @@ def test_pieces_are_joined_in_order_whoever_computed_them(two_threads):
 
 def test_two_callers_may_share_out_work_at_once(two_threads):
     with ThreadPoolExecutor(2) as callers:
-        assert [len(seen) for seen in callers.map(threads_at_work, [2, 2])] == [2, 2]
+        assert list(callers.map(threads_in_a_kernel, [2, 2])) == [2, 2]
+        assert [len(seen) for seen in callers.map(threads_in_python, [2, 2])] == [2, 2]
 
 
 def test_an_error_in_another_thread_reaches_the_caller(two_threads):
     caller, failed = threading.get_ident(), threading.Event()
 
-    def work(counter):
+    def piece(_):
         if threading.get_ident() != caller:
             failed.set()
             raise MemoryError
         failed.wait(30)
 
     with pytest.raises(MemoryError):
-        threads.share(work, 10)
+        threads.concatenated(piece, 10)
 
 
 def stepped(rows):
@@ -138,13 +188,13 @@ def test_a_forked_worker_steps_and_starts_threads_of_its_own(two_threads):
     def in_worker(_):
         result = stepped(60_000)
         torch.set_num_threads(2)
-        return result, len(threads_at_work(2))
+        return result, (threads_in_a_kernel(2), len(threads_in_python(2)))
 
     expected = stepped(60_000)
     loader = torch.utils.data.DataLoader(
         [0], num_workers=1, collate_fn=in_worker, multiprocessing_context="fork", timeout=60
     )
-    ((result, count),) = loader
+    ((result, counts),) = loader
     assert torch.equal(result, expected)
-    assert count == 2
+    assert counts == (2, 2)
     assert torch.equal(stepped(60_000), expected)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_semiriem._kernels import threads
 from torch_semiriem._kernels.lengths import Task, solve
-from torch_semiriem._kernels.runtime import inline, jit, take
+from torch_semiriem._kernels.runtime import inline, jit
+from torch_semiriem._kernels.seats import take, take_seat
 from torch_semiriem._kernels.simd import BYTES, LANES, first_lane, sum_of_lanes
 from torch_semiriem._kernels.simd_memory import (
     Block,
@@ -97,12 +98,8 @@ def _launch(
         grad_rows.append(grad_row)
     plan = np.array([*map(row, inputs), row(value.unsqueeze(-1)), *grad_rows], np.int64)
     parts = np.array([[math.prod(shape[:-1]), *shape] for shape in shapes], np.int64)
-
-    def walk(counter: np.ndarray) -> None:
-        scratch = np.empty((8 * width + 11) * BYTES // x.itemsize, f"f{x.itemsize}")
-        _walk(counter, tuple(task), parts, plan, scratch)
-
-    threads.share(walk, len(parts))
+    scratch = (8 * width + 11) * BYTES // x.itemsize, f"f{x.itemsize}"
+    threads.launch(_walk, len(parts), [scratch], tuple(task), parts, plan)
     return grads
 
 
@@ -117,12 +114,15 @@ def _steps(tensor: Tensor, order: list[int]) -> list[int]:
 
 
 @jit
-def _walk(counter: np.ndarray, fields: Any, parts: Any, plan: Any, scratch: np.ndarray) -> None:
+def _walk(team: np.ndarray, fields: Any, parts: Any, plan: Any, scratches: np.ndarray) -> None:
     """Do some parts, each given as its number of lines and its shape. Lanes run along a line.
 
     The rows of `plan` are x, y, the value or its gradient, and the gradients of x and y.
     """
-    task = Task(*fields)
+    seat = take_seat(team)
+    if seat >= len(scratches):
+        return
+    task, scratch = Task(*fields), scratches[seat]
     width = task.round_width + task.free_width
     # Blocks for the five tables, and then the same in float64 unless they are so already.
     starts, columns = (0, width, 2 * width, 2 * width + 1, 3 * width + 1), 4 * width + 1
@@ -134,7 +134,7 @@ def _walk(counter: np.ndarray, fields: Any, parts: Any, plan: Any, scratch: np.n
     dx, dy = block_in(scratch, offset + starts[3], x), block_in(scratch, offset + starts[4], x)
     numbers = pointer_at(block_in(scratch, 2 * columns + 2, x), np.int64)
     inputs, outputs = (3, 5) if task.backward else (2, 3)
-    part = take(counter)
+    part = take(team)
     while part < len(parts):
         length = parts[part, -1]
         for line in range(parts[part, 0]):
@@ -171,7 +171,7 @@ def _walk(counter: np.ndarray, fields: Any, parts: Any, plan: Any, scratch: np.n
                             write_lanes(entries, column * count + lane, x[column])
                         if lane + LANES == count or first + lane + LANES >= length:
                             store(block_in(scratch, origin, scratch), table, rows, (1 << count) - 1)
-        part = take(counter)
+        part = take(team)
 
 
 @inline

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_semiriem._kernels import threads
-from torch_semiriem._kernels.runtime import inline, jit, take
+from torch_semiriem._kernels.runtime import inline, jit
+from torch_semiriem._kernels.seats import take, take_seat
 from torch_semiriem._kernels.simd import (
     BYTES,
     Lanes,
@@ -96,20 +97,16 @@ def rank(
     (nodes, width), drawn, dtype = features.shape, negatives.shape[1], features.dtype
     widest, lanes = int(graph.degrees[rows].max(initial=0)), BYTES // dtype.itemsize
     room = (1 + widest + drawn if drawn else nodes) // lanes + 1
-
-    def work(counter: np.ndarray) -> None:
-        scratch = (
-            np.zeros((room * (2 * width + 2) + width + 1) * lanes + room, dtype),
-            # Loading a tile looks ahead to the next one's members.
-            np.zeros((room + 1) * lanes, np.int64),
-            np.zeros(nodes if drawn else 0, np.bool_),
-            np.empty(widest, np.int32),
-            np.empty((widest, 4)),
-            np.empty(keep, dtype),
-        )
-        _rank_parts(counter, *given, reach, grads, losses, closest, scratch)
-
-    threads.share(work, parts)
+    scratch = [
+        ((room * (2 * width + 2) + width + 1) * lanes + room, dtype),
+        # Loading a tile looks ahead to the next one's members.
+        ((room + 1) * lanes, np.int64),
+        (nodes if drawn else 0, np.bool_),
+        (widest, np.int32),
+        (widest, (np.float64, 4)),
+        (keep, dtype),
+    ]
+    threads.launch(_rank_parts, parts, scratch, *given, reach, room, grads, losses, closest)
     for part in grads[1:]:
         grads[0] += part
     return losses, grads[0], closest
@@ -117,7 +114,7 @@ def rank(
 
 @jit(fastmath={"contract"})
 def _rank_parts(
-    counter: np.ndarray,
+    team: np.ndarray,
     features: np.ndarray,
     groups: np.ndarray,
     graph: Any,
@@ -126,15 +123,24 @@ def _rank_parts(
     squarings: int,
     is_rooted: bool,
     reach: float,
+    room: int,
     grads: np.ndarray,
     losses: np.ndarray,
     closest: np.ndarray,
-    scratch: Any,
+    memories: np.ndarray,
+    all_members: np.ndarray,
+    all_seen: np.ndarray,
+    all_places: np.ndarray,
+    all_edges: np.ndarray,
+    all_distances: np.ndarray,
 ) -> None:
+    seat = take_seat(team)
+    if seat >= len(memories):
+        return
     starts, ends, lighter, order, place_in_order = graph
-    memory, members, seen, places, edges, distances = scratch
+    memory, members, seen = memories[seat], all_members[seat], all_seen[seat]
+    places, edges, distances = all_places[seat], all_edges[seat], all_distances[seat]
     (count, width), is_drawn = features.shape, negatives.shape[1] > 0
-    room = len(members) * features.itemsize // BYTES - 1
     tiles = _Tiles(
         block_in(memory, 0, memory),
         block_in(memory, room * width, memory),
@@ -148,7 +154,7 @@ def _rank_parts(
         members[place] = member
     if not is_drawn:
         _gather(memory, features, members, count)
-    part = take(counter)
+    part = take(team)
     while part < len(grads):
         grad = grads[part]
         grad.fill(0)
@@ -172,7 +178,7 @@ def _rank_parts(
                 _scatter(tiles, grad, members, count, is_drawn)
         if not is_drawn:
             _scatter(tiles, grad, members, count, is_drawn)
-        part = take(counter)
+        part = take(team)
 
 
 @inline
@@ -193,7 +199,7 @@ def _enlist(members: Any, seen: Any, node: int, neighbours: Any, negatives: Any)
 def _choose(kept: Any, distances: Any, members: Any, chords: Any, degree: int, count: int) -> None:
     """Fill `kept` with the closest negatives, closest first."""
     kept.fill(members[0])
-    distances.fill(_FAR)
+    distances[: len(kept)].fill(_FAR)
     for place in range(1 + degree, count if len(kept) else 0):
         slot = len(kept) - 1
         if chords[place] < distances[slot]:

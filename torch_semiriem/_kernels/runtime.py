@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
 from torch_semiriem._kernels import access
 from torch_semiriem._kernels.compiler import OPTIONS
@@ -61,17 +61,6 @@ def inline(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     if function is None:
         return functools.partial(inline, **options)
     return register_jitable(**{"forceinline": True, **OPTIONS, **options})(function)
-
-
-@intrinsic
-def take(typing: Any, counter: Any) -> Any:
-    """The number of the next piece of work, from the counter that `threads.share` hands out."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(counter)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", data, context.get_constant(numba.int64, 1), "monotonic")
-
-    return numba.int64(counter), lower
 
 
 def _compiled(function: Callable[..., Any], signature: Any, options: dict[str, Any]) -> Any:

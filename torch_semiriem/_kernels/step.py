@@ -14,7 +14,8 @@ from torch_semiriem._kernels.quadric_motion import (
     raise_gradient,
     to_chart,
 )
-from torch_semiriem._kernels.runtime import inline, jit, take
+from torch_semiriem._kernels.runtime import inline, jit
+from torch_semiriem._kernels.seats import take, take_seat
 from torch_semiriem._kernels.simd import Lanes, Mask, bits, everywhere, larger, sqrt, where, zeros
 from torch_semiriem._kernels.simd_memory import (
     Block,
@@ -57,26 +58,26 @@ def step(
     size = (3 * width + 11) * simd.BYTES // dtype.itemsize
     # The rows of a piece: a power of two, and so whole blocks.
     share = max(1 << (_PIECE // width).bit_length(), simd.BYTES) // 2
-
-    def work(counter: np.ndarray) -> None:
-        _step_rows(counter, share, count, space, rule, tables, rows, np.empty(size, dtype))
-
-    threads.share(work, count * width // _PIECE)
+    given = share, count, space, rule, tables, rows
+    threads.launch(_step_rows, count * width // _PIECE, [(size, dtype)], *given)
 
 
 @jit
 def _step_rows(
-    counter: np.ndarray,
+    team: np.ndarray,
     share: int,
     count: int,
     space_fields: Any,
     rule_fields: Any,
     tables: Any,
     touched: np.ndarray,
-    scratch: np.ndarray,
+    scratches: np.ndarray,
 ) -> None:
+    seat = take_seat(team)
+    if seat >= len(scratches):
+        return
     space = Space(*space_fields, False)  # type: ignore[call-arg]
-    rule = StepRule(*rule_fields)
+    rule, scratch = StepRule(*rule_fields), scratches[seat]
     points, gradient, firsts = Table(*tables[0]), Table(*tables[1]), Table(*tables[2])
     seconds, peaks = Table(*tables[3]), Table(*tables[4])
     width, x = space.width, block_in(scratch, 0, scratch)
@@ -85,7 +86,7 @@ def _step_rows(
     place_numbers = pointer_at(block_in(scratch, 3 * width + 2, x), np.int64)
     row_numbers, zero = pointer_at(block_in(scratch, 3 * width + 6, x), np.int64), zeros(x)
     own_share, moment_share = (1.0, rule.decay) if rule.nesterov else (0.0, 1.0)
-    start = take(counter) * share
+    start = take(team) * share
     while start < count:
         for lane in range(2 * lane_count(x)):
             place = start + lane if start + lane < count else count - 1
@@ -138,7 +139,7 @@ def _step_rows(
             store(peak, peaks, rows, accepted)
         start += lane_count(x)
         if start & share - 1 == 0:
-            start = take(counter) * share
+            start = take(team) * share
 
 
 @inline

@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,75 +21,94 @@ from torch_semiriem._kernels import access
 
 # The pool starts a thread only when it has no idle one, so this bound costs nothing.
 _MOST_THREADS = 1024
+# Spare entries keep two threads' scratch out of each other's cache lines.
+_GAP = 256
 _Task = ctypes.CFUNCTYPE(None)
 
-Work = Callable[[], None]
+Work = Callable[[], object]
 
 
-def share(work: Callable[[np.ndarray], object], pieces: int) -> None:
-    """Call `work(counter)` once on each of torch's threads, or on one for each piece if fewer.
+def launch(
+    kernel: Callable[..., object], pieces: int, scratch: list[tuple[int, Any]], *arguments: Any
+) -> None:
+    """Run `kernel(team, *arguments, *tables)` on torch's threads, or on one a piece if fewer.
 
-    A kernel calls `take(counter)` until no piece is left. So it never returns to Python between
-    pieces, and takes over from a thread that is kept waiting. No call is still running when this
-    returns or raises, and an error or Ctrl-C in any of them is raised here.
+    `scratch` has a size and a dtype for each table of zeros. A thread works in the row that
+    `take_seat(team)` gives it, if there is one, and calls `take(team)` until no piece is left. So
+    it takes over from a thread that is kept waiting.
     """
-    counter, helpers = np.zeros(1, np.int64), min(torch.get_num_threads(), pieces) - 1
-    if helpers <= 0:
-        work(counter)
-        return
-    errors: list[BaseException] = []
-
-    def guarded() -> None:
-        try:
-            work(counter)
-        except BaseException as error:
-            errors.append(error)
-
-    # A forked child has lost OpenMP's threads, and would wait for them for ever.
-    team = _torch_team() if os.getpid() == access.PROCESS else None
-    (team or _share_with_pool)(guarded, helpers)
-    if errors:
-        raise errors[0]
+    seats = max(min(torch.get_num_threads(), pieces), 1)
+    tables = [np.zeros((seats, size + _GAP), dtype) for size, dtype in scratch]
+    openmp = _openmp() if seats > 1 else None
+    team = np.array([0, 0, openmp.parallel if openmp else 0], np.int64)
+    _share(lambda: kernel(team, *arguments, *tables), 1 if openmp else seats)
 
 
 def concatenated(piece: Callable[[int], np.ndarray], count: int) -> np.ndarray:
     """The rows of `piece(0)` to `piece(count - 1)`, which NumPy or SciPy computes, in order."""
     # The GIL hands each item of a list's iterator to just one thread.
     numbers, found = iter(list(range(count))), {}
-    share(lambda _: found.update({number: piece(number) for number in numbers}), count)
+    seats = min(torch.get_num_threads(), count)
+    _share(lambda: found.update({number: piece(number) for number in numbers}), seats)
     return np.concatenate([found[number] for number in range(count)])
 
 
-@functools.cache
-def _torch_team() -> Callable[[Work, int], None] | None:
-    """A way to share work with torch's OpenMP threads, where their library has GCC's interface.
+def _share(work: Work, seats: int) -> None:
+    """Call `work` on so many threads. When all have ended, raise an error or Ctrl-C of any."""
+    if seats <= 1:
+        work()
+        return
+    errors: list[BaseException] = []
+
+    def guarded() -> None:
+        try:
+            work()
+        except BaseException as error:
+            errors.append(error)
+
+    openmp = _openmp()
+    (openmp.share if openmp else _share_with_pool)(guarded, seats - 1)
+    if errors:
+        raise errors[0]
+
+
+class _OpenMP:
+    """torch's own threads, where their library has GCC's interface.
 
     After each of torch's operations they spin for a while, and keep any other thread off the cores.
+    A smaller team would end some of them, so all come, and a few find work.
     """
-    if sys.platform != "linux" or not torch.backends.openmp.is_available():
-        return None
-    try:
+
+    def __init__(self) -> None:
         # Names are looked up in what torch links to. Calls through `PyDLL` keep the GIL.
         path = str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")
         keeping, yielding = ctypes.PyDLL(path), ctypes.CDLL(path)
-        begin, submit = keeping.GOMP_parallel_start, keeping.GOMP_task
-        end, nothing = yielding.GOMP_parallel_end, keeping.omp_get_thread_num
-    except (OSError, AttributeError):
-        return None
-    size, alignment = ctypes.c_long(0), ctypes.c_long(1)
+        self._begin, self._submit = keeping.GOMP_parallel_start, keeping.GOMP_task
+        self._end, self._nothing = yielding.GOMP_parallel_end, keeping.omp_get_thread_num
+        self.parallel = ctypes.cast(keeping.GOMP_parallel, ctypes.c_void_p).value
 
-    def share_with_team(work: Work, helpers: int) -> None:
-        # A smaller team would end torch's other threads. So all come, and a few find a task.
-        task = _Task(work)
+    def share(self, work: Work, helpers: int) -> None:
+        task, size, alignment = _Task(work), ctypes.c_long(0), ctypes.c_long(1)
         try:
-            begin(nothing, None, 0)
+            self._begin(self._nothing, None, 0)
             for _ in range(helpers):
-                submit(task, None, None, size, alignment, True, 0, None, 0, None)
+                self._submit(task, None, None, size, alignment, True, 0, None, 0, None)
             work()
         finally:
-            end()
+            self._end()
 
-    return share_with_team
+
+def _openmp() -> _OpenMP | None:
+    # A forked child has lost OpenMP's threads, and would wait for them for ever.
+    return _find_openmp() if os.getpid() == access.PROCESS else None
+
+
+@functools.cache
+def _find_openmp() -> _OpenMP | None:
+    if sys.platform == "linux" and torch.backends.openmp.is_available():
+        with contextlib.suppress(OSError, AttributeError):
+            return _OpenMP()
+    return None
 
 
 def _share_with_pool(work: Work, helpers: int) -> None:

@@ -157,17 +157,20 @@ def test_all_pairs_broadcast_their_batches():
     [((300, 1), (70,)), ((), (9001,)), ((9, 1), (1001,)), ((200, 1), (200, 51)), ((9001,),) * 2],
 )
 def test_parts_add_up_shared_gradients_alike_on_any_number_of_threads(left, right, monkeypatch):
-    x, y, walk, calls = points(SPACE, *left), points(SPACE, *right), broadcast_pairs._walk, []
+    x, y = points(SPACE, *left), points(SPACE, *right)
     assert_agree(fused, in_torch, x, y)
     expected = with_gradients(fused, x, y)
-    monkeypatch.setattr(broadcast_pairs, "_walk", lambda *a: calls.append(walk(*a)))
+    walk = mock.Mock(wraps=broadcast_pairs._walk)
+    monkeypatch.setattr(broadcast_pairs, "_walk", walk)
     try:
         for threads in 2, 3:
             torch.set_num_threads(threads)
             torch.testing.assert_close(with_gradients(fused, x, y), expected, rtol=0, atol=0)
     finally:
         torch.set_num_threads(1)
-    assert len(calls) >= 8
+    assert walk.call_count >= 4
+    # Each thread has a row of the last argument.
+    assert all(len(call.args[-1]) >= 2 for call in walk.call_args_list)
 
 
 def test_one_sided_gradients_and_an_expanded_upstream(launches):

@@ -301,16 +301,17 @@ def test_threads_share_the_rows_and_change_no_bit(is_sparse, monkeypatch):
     start, grad = points(rows=60_001), torch.randn(60_001, 7)
     if is_sparse:
         grad = sparse(torch.randperm(60_001)[:50_000], grad[:50_000], 60_001)
-    calls, step_rows = [], kernel._step_rows
-    monkeypatch.setattr(kernel, "_step_rows", lambda *a: calls.append(step_rows(*a)))
+    seats, step_rows = [], kernel._step_rows
+    # Each thread has a row of the last argument.
+    monkeypatch.setattr(kernel, "_step_rows", lambda *a: (step_rows(*a), seats.append(len(a[-1]))))
     expected = trained(SPACE, start.clone(), [grad])
-    assert len(calls) == 1
+    assert seats == [1]
     torch.set_num_threads(2)
     try:
         assert_same(trained(SPACE, start, [grad]), expected)
     finally:
         torch.set_num_threads(1)
-    assert len(calls) > 2
+    assert set(seats[1:]) == {2}
 
 
 @pytest.mark.parametrize("fused", [True, False])
