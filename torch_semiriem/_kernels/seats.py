@@ -53,6 +53,7 @@ def _same_call(builder: ir.IRBuilder) -> tuple[ir.Function, ir.Value]:
     frame = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, kernel.args))
     kind = ir.FunctionType(ir.VoidType(), [frame.type])
     task = ir.Function(builder.module, kind, f"{kernel.name}.task")
+    task.linkage = "internal"
     body = ir.IRBuilder(task.append_basic_block())
     body.call(kernel, cgutils.unpack_tuple(body, body.load(task.args[0])), attrs=["noinline"])
     body.ret_void()

@@ -80,8 +80,10 @@ class _OpenMP:
     """
 
     def __init__(self) -> None:
-        # Names are looked up in what torch links to. Calls through `PyDLL` keep the GIL.
-        path = str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")
+        # As for torch, a preloaded library comes before the one that it links to.
+        linked = str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")
+        path: Any = None if hasattr(ctypes.CDLL(None), "GOMP_parallel") else linked
+        # Calls through `PyDLL` keep the GIL.
         keeping, yielding = ctypes.PyDLL(path), ctypes.CDLL(path)
         self._begin, self._submit = keeping.GOMP_parallel_start, keeping.GOMP_task
         self._end, self._nothing = yielding.GOMP_parallel_end, keeping.omp_get_thread_num
