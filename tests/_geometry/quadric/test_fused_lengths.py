@@ -169,8 +169,9 @@ def test_parts_add_up_shared_gradients_alike_on_any_number_of_threads(left, righ
     finally:
         torch.set_num_threads(1)
     assert walk.call_count >= 4
-    # Each thread has a row of the last argument.
-    assert all(len(call.args[-1]) >= 2 for call in walk.call_args_list)
+    for (team, *_, scratches), _ in walk.call_args_list:
+        assert len(scratches) >= 2
+        assert team[1] >= 2, "no second thread took a seat"
 
 
 def test_one_sided_gradients_and_an_expanded_upstream(launches):

@@ -301,9 +301,15 @@ def test_threads_share_the_rows_and_change_no_bit(is_sparse, monkeypatch):
     start, grad = points(rows=60_001), torch.randn(60_001, 7)
     if is_sparse:
         grad = sparse(torch.randperm(60_001)[:50_000], grad[:50_000], 60_001)
-    seats, step_rows = [], kernel._step_rows
-    # Each thread has a row of the last argument.
-    monkeypatch.setattr(kernel, "_step_rows", lambda *a: (step_rows(*a), seats.append(len(a[-1]))))
+    seats, teams, step_rows = [], [], kernel._step_rows
+
+    def recorded(team, *others):
+        step_rows(team, *others)
+        # Each thread has a row of the last argument.
+        seats.append(len(others[-1]))
+        teams.append(team)
+
+    monkeypatch.setattr(kernel, "_step_rows", recorded)
     expected = trained(SPACE, start.clone(), [grad])
     assert seats == [1]
     torch.set_num_threads(2)
@@ -312,6 +318,7 @@ def test_threads_share_the_rows_and_change_no_bit(is_sparse, monkeypatch):
     finally:
         torch.set_num_threads(1)
     assert set(seats[1:]) == {2}
+    assert teams[-1][1] >= 2, "no second thread took a seat"
 
 
 @pytest.mark.parametrize("fused", [True, False])
