@@ -159,7 +159,7 @@ AMBIGUOUS = [
     ('a,b,"1,200"\n', "line 1 .* decimal=','", {"decimal": "."}, ("a", "b", 1200)),
     ("a;b;1.200\nb;c;35\n", "line 1 .*--decimal", {"decimal": ","}, ("a", "b", 1200)),
     ("a,b,x;y\nb,c,x;z\n", "line 1 .*--delimiter", {"delimiter": ","}, ("a", "b")),
-    ("a pp b\nc pp d\n", "line 1 .*--columns 1,3", {"columns": "1,3"}, ("a", "b")),
+    ("a qq b\nc qq d\n", "line 1 .*--columns 1,3", {"columns": "1,3"}, ("a", "b")),
     ("p,q,r\n1,2,3\n4,3,5\n", "line 2 .*--columns", {"columns": ["Q", "r"]}, ("2", "3")),
     (COUNTED, "line 1 .*--columns", {"columns": (2, 3)}, ("0", "7")),
     ("wer,wen\nAl,Bo\nBo,Cy\n", "line 1 .*--header", {"header": True}, ("Al", "Bo")),

@@ -135,3 +135,8 @@ def test_distances_are_not_passed_off_as_weights():
 def test_what_is_no_dense_matrix_is_refused(text, message):
     with pytest.raises(ValueError, match=message):
         read_from(text, format="matrix")
+
+
+def test_a_symmetric_square_is_no_edge_list_whatever_its_diagonal():
+    with pytest.raises(ValueError, match="--format matrix"):
+        read_from("5 4 3 1\n4 4 5 0\n3 5 3 2\n1 0 2 4\n")

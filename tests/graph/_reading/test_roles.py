@@ -2,8 +2,10 @@
 
 import random
 import re
+import warnings
 
 import networkx as nx
+import pandas as pd
 import pytest
 
 from tests.graph.files import listed, read_from, table
@@ -34,6 +36,8 @@ def as_text(rows, ends=(0, 1)):
         ([("Ann", 1, "Bob"), ("Bob", -1, "Cy")], "if they are weights, pass columns='1,3,2'"),
         ([("Ann", "pp", "Bob", 0.5), ("Bob", "pp", "Cy", 2)], "columns='1,3,4'"),
         ([(1, "pp", 2), (2, "pp", 3), (3, "pp", 1)], "taken for the targets"),
+        ([(1, "knows", 2), (2, "part_of", 3), (3, "knows", 1)], "were merged"),
+        ([("Ann", "likes", "tea"), ("Bob", "likes", "jam")], None),
         ([(11, "pd", 52), (11, "pd", 77), (13, "pd", 90)], "taken for the targets"),
         ([(u, f"r{DRAW(5)}", v) for u, v in FEW_TIES], "were merged"),
     ],
@@ -63,10 +67,11 @@ def test_the_headings_of_triples_are_believed(text, warning):
         ([(10280, 50, 51), (51, 50, 77), (77, 3, 10280)], (0, 2)),
         ([(u, DRAW(5), v) for u, v in FEW_TIES], (0, 2)),
         ([(u, DRAW(3), v) for u, v in nx.gnm_random_graph(2000, 400, 0, True).edges], (0, 2)),
-        ([("Ann", "likes", "tea"), ("Bob", "likes", "jam")], (0, 2)),
+        ([("Ann", "buys", "tea"), ("Bob", "buys", "jam")], (0, 2)),
         ([(901, 11, 22), (907, 22, 33), (915, 33, 11)], (1, 2)),
         ([(9000 + 3 * row, u, v) for row, (u, v) in enumerate(FEW_TIES)], (1, 2)),
         ([(3600 + 20 * (row // 9), u, v) for row, (u, v) in enumerate(TIES * 2)], (1, 2)),
+        ([(10**9 + row // 2, u, v) for row, (u, v) in enumerate(TIES)], (1, 2)),
         ([("e1", "Ann", "Bob"), ("e2", "Bob", "Cy")], (1, 2)),
     ],
 )
@@ -78,7 +83,36 @@ def test_where_the_values_contradict_the_guess_the_refusal_names_the_right_colum
     assert set(listed(graph)) == set(as_text(rows, ends))
 
 
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        ([(100 + node, node, (node + 1) % 6) for node in range(6)], "2,3"),
+        ([(node, 500 + node % 2, (node + 1) % 9) for node in range(9)], "1,3"),
+    ],
+)
+def test_a_few_rows_that_may_not_be_weighted_edges_are_read_so_with_a_warning(rows, columns):
+    graph = read_from(table(rows), directed=True, warns=f"if so, pass columns='{columns}'")
+    assert [edge[:2] for edge in listed(graph)] == as_text(row for row in rows if row[2])
+
+
+def test_random_ratings_are_never_misread_and_seldom_doubted():
+    draw, doubted = random.Random(1), 0
+    for _ in range(400):
+        size, items = draw.choice((3, 4, 6, 10, 30)), draw.choice(("c{}", "10{}"))
+        pairs = [divmod(cell, 6) for cell in draw.sample(range(2 * size), size)]
+        rows = [(1 + u, items.format(v), draw.randint(1, 5)) for u, v in pairs]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            graph = as_graph(pd.DataFrame(rows), directed=True)
+        assert listed(graph) == rows
+        doubted += bool(caught)
+    assert doubted <= 2
+
+
 ORDINARY = {
+    "three purchases": [(1, "apple", 3), (2, "banana", 1), (1, "banana", 2)],
+    "four marks": [(1, "c0", 4), (1, "c1", 2), (2, "c0", 4), (2, "c1", 5)],
+    "round numbers": [(20, 10, 50), (30, 10, 70), (40, 10, 30), (50, 10, 40)],
     "whole weights": [(u, v, 1 + DRAW(60)) for u, v in TIES],
     "users and items": [(user, 100 + item, 1 + DRAW(5)) for user, item in RATED],
     "named users": [(f"u{user}", item, 1 + DRAW(8)) for user, item in RATED],

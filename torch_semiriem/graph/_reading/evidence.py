@@ -1,91 +1,72 @@
 """What the values of columns say about their roles.
 
-Two columns of nodes share names. Types, row numbers and weights share none with them, except by
-accident: small whole numbers are everywhere.
+Two columns of nodes share names, are seldom equal in a row, and seldom repeat a pair. Types, row
+numbers and weights do each as often as accident has it. Evidence is the logarithm of the odds for
+the first against the second, so independent signs add up.
 """
 
+import itertools
+import math
 import operator
 from collections import Counter
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
+from torch_semiriem.graph._reading import headings
 from torch_semiriem.graph._reading.columns import Column
 from torch_semiriem.graph._reading.weights import is_number, number_in
 
-# A pattern that holds for this many rows is no accident.
+# Odds of about 30 and 400 to one. Most files are ordinary, so less proves nothing.
+DOUBT, PROOF = 3.5, 6.0
+# The share of edge lists that break a habit, by loops, by repeats or by falling into stars.
+_RARE = 0.1
+_BROKEN = math.log(_RARE)
+# So many row numbers are no accident.
 _MANY_ROWS = 20
-# The `overlap` of two columns that range over much the same values, as a tree's do.
-_ALIKE = 0.25
 
 
-def overlap(one: Column, other: Column) -> float:
-    """Return the share of their distinct values that two columns have in common."""
-    return len(one.names & other.names) / max(1, len(one.names | other.names))
-
-
-def share_nodes(one: Column, other: Column) -> bool:
-    """Whether two columns have more names in common than accident explains."""
-    shared, loops = one.names & other.names, _equal(one, other)
-    if 2 * loops > len(one):  # One is a copy of the other.
-        return False
-    if not all(map(is_number, shared)):
-        return True
-    # By accident, a number is in the other column as often as the numbers next to it are.
-    numbers, others = one.whole_numbers, other.whole_numbers
-    below, same, above = (sum(x + step in others for x in numbers) for step in (-1, 0, 1))
-    if same - 3 * max(below, above) >= (2 if len(one) < _MANY_ROWS else 6):
-        return True
-    # Columns that draw on the same numbers by accident are at times equal in a row. Ends are not.
+def for_ends(one: Column, other: Column) -> float:
+    """Return the evidence that two columns are the sources and the targets of edges."""
+    rows, shared = len(one), one.names & other.names
     counts, other_counts = Counter(one), Counter(other)
-    expected = sum(counts[name] * other_counts[name] for name in shared) / max(1, len(one))
-    avoid_each_other = 10 * (loops + 1) < expected
-    is_function = _distinct(one, other) == len(one.names)  # As a price is of an item.
-    return avoid_each_other and overlap(one, other) > 2 * _ALIKE and not is_function
+    loops = sum(map(operator.eq, one, other))
+    if 2 * loops >= rows:  # One is a copy of the other, or there are no rows.
+        return 0.0
+    chance_loops = sum(counts[name] * other_counts[name] for name in shared) / rows
+    repeats = _twins(Counter(zip(one, other, strict=True)))
+    chance_repeats = _twins(counts) * _twins(other_counts) / max(1, math.comb(rows, 2))
+    fewer, more = sorted((len(counts), len(other_counts)))
+    are_stars = not shared and more == rows and fewer > 1
+    habits = _avoided(loops, chance_loops) + _avoided(repeats, chance_repeats)
+    return _for_sharing(one, other) + max(habits + are_stars * _BROKEN, _BROKEN)
 
 
-def are_triples(first: Column, middle: Column, last: Column) -> Literal["surely", "likely", "no"]:
-    """Whether three columns are source, type and target, and not source, target and weight."""
-    ends_overlap, nodes = overlap(first, last), len(first.names | last.names)
-    if ends_overlap < 2 * overlap(first, middle) or not last.names:
-        return "no"
-    if not last.holds_numbers:
-        return "surely" if share_nodes(first, last) else "no"
+def for_triples(first: Column, middle: Column, last: Column) -> float:
+    """Return the evidence for source, type and target against source, target and weight."""
     are_ids = first.holds_numbers and len(last.whole_numbers) >= 0.9 * len(last.names)
-    if not are_ids or len(middle.names) > nodes:
-        return "no"
-    if share_nodes(first, last):
-        return "surely"
-    # An edge list seldom repeats its first two fields, but a node has many edges of one type.
-    # A log repeats both, and whole rows too.
-    repeats = _distinct(first, last) - _distinct(first, middle)
-    is_log = _distinct(first, middle, last) < 0.95 * len(first)
-    if repeats < 0 or is_log or 2 * len(middle.names) > nodes + 1:
-        return "no"
-    are_alike, is_long = ends_overlap >= _ALIKE, len(first) >= _MANY_ROWS
-    # Few edges among many numbered nodes share few of them, but still spread alike.
-    are_alike = are_alike or (repeats > 0 and is_long and _spread_alike(first, last))
-    if middle.holds_numbers:
-        are_numbered = not middle.names.isdisjoint("01")
-        return "surely" if are_alike and repeats and is_long and are_numbered else "no"
-    if repeats and are_alike:
-        return "surely" if is_long else "likely"
-    is_likely = len(middle.names) == 1 if repeats else are_alike and not _equal(first, last)
-    return "likely" if is_likely else "no"
+    if last.holds_numbers and not are_ids:
+        return 0.0
+    odds = for_ends(first, last) - for_ends(first, middle)
+    if middle.names and all(map(headings.names_a_relation, middle.names)):
+        return DOUBT + max(0.0, odds)
+    has_many_types = len(middle.names) > len(first.names | last.names)
+    return 0.0 if has_many_types or first.names.isdisjoint(last.names) else odds
 
 
-def ends_come_second(first: Column, middle: Column, last: Column) -> bool:
-    """Whether the first column could be row numbers or times, and the other two the nodes."""
-    is_unique = len(first.names) == len(first) >= _MANY_ROWS
-    if is_unique and last.holds_ids and middle[:-1] != first[1:]:  # Which would be a path.
-        counts = tuple(map(str, range(len(first) + 1)))
-        if first in (counts[:-1], counts[1:]):
-            return True
-    if overlap(middle, last) <= 2 * overlap(first, middle):
-        return False
-    are_alike = overlap(middle, last) >= _ALIKE and not _equal(middle, last)
-    return (is_unique and are_alike) or share_nodes(middle, last)
+def for_row_numbers(first: Column, middle: Column, last: Column) -> float:
+    """Return the evidence that the first column numbers or times the edges in the other two."""
+    counts = tuple(map(str, range(len(first) + 1)))
+    is_count = first in (counts[:-1], counts[1:]) and len(first) >= _MANY_ROWS
+    if is_count and last.holds_ids and middle[:-1] != first[1:]:  # Which would be a path.
+        return PROOF
+    # A row's number is its own, and a time is no node's name and never comes back.
+    runs = sum(1 for _ in itertools.groupby(first))
+    are_times = runs == len(first.names) > 1 and first.names.isdisjoint(middle.names | last.names)
+    if not (are_times or len(first.names) == len(first)) or middle.names.isdisjoint(last.names):
+        return 0.0
+    return for_ends(middle, last) - for_ends(first, middle)
 
 
 def are_neighbour_lists(columns: Sequence[Column]) -> bool:
@@ -114,21 +95,36 @@ def is_matrix(columns: Sequence[Column], header: list[str] | None) -> bool:
     if not np.isfinite(square).all():
         return False
     has_fractions = bool((square[0] % 1).any()) and size == width
-    has_diagonal = (square.diagonal() == square[0, 0]).all()
-    is_plain = size > 3 or square[0, 0] == 0 or (square == square.T).all()
-    return size > 5 or has_fractions or bool(has_diagonal and is_plain)
+    diagonal, is_symmetric = set(square.diagonal()), (square == square.T).all()
+    signs = size > 3, is_symmetric, len(diagonal) == 1, diagonal == {0}
+    return size > 5 or has_fractions or sum(map(bool, signs)) > 1
 
 
-def _spread_alike(one: Column, other: Column) -> bool:
-    """Whether the quartiles of two columns' whole numbers are within a half of each other."""
-    ordered = sorted(one.whole_numbers), sorted(other.whole_numbers)
-    quartiles = ([numbers[len(numbers) * k // 4] for numbers in ordered] for k in (1, 2, 3))
-    return all(ordered) and all(2 * max(pair) <= 3 * min(pair) for pair in quartiles)
+def _for_sharing(one: Column, other: Column) -> float:
+    """No word is shared by accident, but small numbers are everywhere."""
+    shared = one.names & other.names
+    words = sum(not is_number(name) for name in shared)
+    numbers, others = one.whole_numbers, other.whole_numbers
+    same = len(numbers & others)
+    if words or not same:
+        return 2 * PROOF * words
+    # By accident, a number is in the other column as often as equally round numbers near it are.
+    unit = math.gcd(*numbers, *others, 10**9)
+    near = sum(x + step * unit in others for x in numbers for step in (-2, -1, 1, 2)) / 4
+    lows, highs = (sorted(map(end, (numbers, others))) for end in (min, max))
+    size = 1 + max(-lows[0], highs[1]) // unit
+    chance = min(same, max(near, len(numbers) * len(others) / size))
+    # That two columns span the same range is a coincidence too, the more so the closer they agree.
+    apart = (lows[1] - lows[0] + highs[1] - highs[0]) / max(1, highs[1] - lows[0])
+    same_range = -math.log(min(1, apart + 1 / min(len(numbers), len(others))))
+    return same * math.log(same / chance) - same + chance + same_range
 
 
-def _distinct(*columns: Column) -> int:
-    return len(set(zip(*columns, strict=True)))
+def _avoided(seen: float, by_chance: float) -> float:
+    """Compare Poisson counts. Some lists do not avoid the event at all, which sets the floor."""
+    return max((1 - _RARE) * by_chance + seen * _BROKEN, _BROKEN)
 
 
-def _equal(one: Column, other: Column) -> int:
-    return sum(map(operator.eq, one, other))
+def _twins(counts: Counter[Any]) -> int:
+    """Return the number of pairs of equal values."""
+    return sum(math.comb(count, 2) for count in counts.values())

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from torch_semiriem.graph._reading.columns import SAMPLE_FIELDS, Column, EdgeTable
-from torch_semiriem.graph._reading.evidence import are_triples
+from torch_semiriem.graph._reading.evidence import DOUBT, for_triples
 from torch_semiriem.graph._reading.options import ReadOptions
 from torch_semiriem.graph._reading.roles import roles_of
 
@@ -42,7 +42,7 @@ def edges_in(data: Any, options: ReadOptions) -> Iterator[tuple[Any, ...]]:
 def may_be_triples(rows: list[Any]) -> bool:
     """Whether rows of three look like source, type and target."""
     columns = (Column(map(str, values)) for values in _transposed(rows))
-    return are_triples(*columns) != "no"
+    return for_triples(*columns) >= DOUBT
 
 
 def _transposed(data: Any) -> list[Any]:

@@ -26,6 +26,11 @@ _ROW_NUMBERS = re.compile(r"|id|index|edge(id)?|unnamed0")
 _NOUNS = re.compile(
     r"(node|vertex|id|name|user|person|friend|gene|protein|author|actor|page|item|word|entity)s?"
 )
+# Cytoscape's codes, and the commonest verbs and shapes of a relation's name.
+_RELATIONS = re.compile(
+    r"p[pdrm]|mp|rc|cr|gl|rel(ation)?_?\d*|(_|is_?a$|is_|has_|/\w+/).*|.*_(of|by|to|with|in)"
+    r"|knows|likes|follows|cites|links|binds|activates|inhibits|regulates|interacts"
+)
 
 
 def words_of(heading: str) -> list[str]:
@@ -88,6 +93,11 @@ def no_weights(headings: list[str]) -> set[int]:
 def numbers_rows(heading: str) -> bool:
     """Whether this is how pandas, R or a database heads a column of row numbers."""
     return bool(_ROW_NUMBERS.fullmatch(plain(heading)))
+
+
+def names_a_relation(name: str) -> bool:
+    """Whether this is a type of edge by common use."""
+    return bool(_RELATIONS.fullmatch(name))
 
 
 def _ends(headings: list[str], pairs: list[list[str]]) -> tuple[int, int] | None:

@@ -55,7 +55,7 @@ def has_sif_lines(text: bytes, options: ReadOptions) -> bool:
     first, types, last = (Column(row[at] for row in rows if len(row) > 2) for at in range(3))
     names = {name for row in rows for name in (row[0], *row[2:])}
     are_types = types.names.isdisjoint(names) and not types.holds_numbers
-    return are_types and evidence.are_triples(first, types, last) != "no"
+    return are_types and evidence.for_triples(first, types, last) >= evidence.DOUBT
 
 
 def _statements(text: bytes) -> Iterator[Row]:

@@ -76,7 +76,7 @@ def _by_headings(table: EdgeTable, header: list[str], options: ReadOptions) -> R
         ends = without_types(table, triple, options)
     weight = headings.weight_column(header, ends or ())
     # "score" or "value" may head other things, so there the values have a say.
-    are_nodes = len(columns) == 2 and evidence.overlap(*columns) > 0
+    are_nodes = len(columns) == 2 and not columns[0].names.isdisjoint(columns[1].names)
     is_sure = weight is not None and (
         "weight" in headings.plain(header[weight])
         or (columns[weight].holds_numbers and not are_nodes)
@@ -112,22 +112,27 @@ def _by_values(table: EdgeTable, free: range, options: ReadOptions) -> Roles:
         )
     if not any(map(is_number, columns[2].names)):
         return _ends(table, free, options)
-    (first, middle, last), triples = free[:3], evidence.are_triples(*columns[:3])
-    as_weights = f"if column {last + 1} holds weights, pass {table.advice(first, middle, last)}"
-    as_nodes = f"if it holds the targets, {table.advice(first, last)}"
-    if triples == "likely":
-        options.warnings.append(f"{as_weights}, and {as_nodes}. It was taken for the targets")
-        return first, last
-    if triples == "surely":
-        if columns[1].holds_numbers and columns[2].holds_numbers:
-            raise ValueError(f"{table.place} may begin triples; {as_weights}, and {as_nodes}")
+    (first, middle, last), three = free[:3], columns[:3]
+    as_triples, as_numbered = evidence.for_triples(*three), evidence.for_row_numbers(*three)
+    odds = max(as_triples, as_numbered)
+    if odds < evidence.DOUBT:
+        return first, middle, last
+    other, ends = (middle, (first, last)) if odds == as_triples else (first, (middle, last))
+    doubt = (
+        f"from {table.place} on, column {other + 1} may hold "
+        f"{'types of edge' if other == middle else 'row numbers or times'}; if so, pass "
+        f"{table.advice(*ends)}, and if column {last + 1} holds weights, "
+        f"{table.advice(first, middle, last)}"
+    )
+    # Words between numbers are types sooner than nodes. Numbers alone are for the user to settle.
+    has_types = other == middle and not (three[1].holds_numbers and three[2].holds_numbers)
+    if odds < evidence.PROOF:
+        taken = "the targets" if has_types else "weights"
+        options.warnings.append(f"{doubt}. Column {last + 1} was taken for {taken}")
+        return ends if has_types else (first, middle, last)
+    if has_types:
         return _of_triples(table, free, options)
-    if evidence.ends_come_second(*columns[:3]):
-        raise ValueError(
-            f"from {table.place} on, column {first + 1} may hold row numbers or times; if so, pass "
-            f"{table.advice(middle, last)}, and {as_weights}"
-        )
-    return first, middle, last
+    raise ValueError(doubt)
 
 
 def _ends(table: EdgeTable, free: Sequence[int], options: ReadOptions) -> Roles:
@@ -144,7 +149,7 @@ def _ends(table: EdgeTable, free: Sequence[int], options: ReadOptions) -> Roles:
         return guess
     first, middle, last = (table.columns[index] for index in free[:3])
     has_text = not (middle.holds_numbers and last.holds_numbers)
-    if has_text and evidence.are_triples(first, middle, last) == "surely":
+    if has_text and evidence.for_triples(first, middle, last) >= evidence.DOUBT:
         return _of_triples(table, free, options)
     # Where no names are shared, the nodes are likeliest in the columns with the most of them.
     best = max(shared, key=lambda pair: (shared[pair], sum(len(names[index]) for index in pair)))
@@ -159,7 +164,7 @@ def _ends(table: EdgeTable, free: Sequence[int], options: ReadOptions) -> Roles:
 def _of_triples(table: EdgeTable, free: Sequence[int], options: ReadOptions) -> Roles:
     first, middle, last, *others = free
     for index in others:
-        if evidence.share_nodes(table.columns[first], table.columns[index]):
+        if evidence.for_ends(table.columns[first], table.columns[index]) >= evidence.PROOF:
             raise ValueError(
                 f"from {table.place} on, column {index + 1} holds nodes too; if each row is a "
                 f"source, a type and its targets, pass {option('format', 'sif')}, and otherwise "
