@@ -8,6 +8,7 @@ the squared half chord over r², and its gradients in s and u when the axes agre
 """
 
 import math
+from math import sqrt
 from typing import NamedTuple
 
 from torch_semiriem._kernels.toolkit.runtime import inline
@@ -16,9 +17,7 @@ from torch_semiriem._kernels.toolkit.simd import (
     Lanes,
     binary_exponent,
     bits,
-    larger,
     polynomial,
-    sqrt,
     where,
     zeros,
 )
@@ -136,7 +135,7 @@ def _measure(task: Task, chord: Lanes, side: Lanes, spare: Block) -> tuple[Lanes
     swap = where(chord == -0.5, side, swap)
     beyond = swap * side < 0.0
     chord = where(swap < 0.0, -1.0 - chord, chord)
-    half, cosh = sqrt(larger(chord, 0.0)), sqrt(1.0 + chord)
+    half, cosh = sqrt(abs(chord)), sqrt(1.0 + chord)
     smooth, timelike = task.smooth / task.radius, chord < 0.0
     is_smoothed = smooth * smooth >= task.cusp
     # The slope of a plain length needs the angle only at the cusp, where it equals `half`.
@@ -188,6 +187,6 @@ def _measure(task: Task, chord: Lanes, side: Lanes, spare: Block) -> tuple[Lanes
 @inline
 def _log1p(z: Lanes) -> Lanes:
     """log(1 + z) for z ≥ 0, as e log 2 + 2 atanh f. The C library's takes one number at a time."""
-    exponent, scale = binary_exponent(math.sqrt(2.0) * (1.0 + z))
+    exponent, scale = binary_exponent(sqrt(2.0) * (1.0 + z))
     f = (z * scale + (scale - 1.0)) / (z * scale + (scale + 1.0))
     return exponent * math.log(2.0) + 2.0 * f * polynomial(_ATANH, f * f)

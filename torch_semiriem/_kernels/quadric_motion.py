@@ -6,7 +6,7 @@ the round block, between `to_chart` and the end of `follow`. An argument `ahead`
 The same code serves one row that is folded over all lanes; a sum then ends by adding the lanes.
 """
 
-import math
+from math import factorial, sqrt
 from typing import Any, NamedTuple
 
 from torch_semiriem._kernels.toolkit.runtime import inline
@@ -17,7 +17,6 @@ from torch_semiriem._kernels.toolkit.simd import (
     larger,
     largest_of_lanes,
     polynomial,
-    sqrt,
     sum_of_lanes,
     where,
     zeros,
@@ -26,8 +25,8 @@ from torch_semiriem._kernels.toolkit.simd_memory import Block, fetch
 
 # With these terms the series are exact to float64's rounding for |z| <= 1.
 _TERMS = 10
-_COSH = tuple(1 / math.factorial(2 * k) for k in reversed(range(_TERMS)))
-_SINHC = tuple(1 / math.factorial(2 * k + 1) for k in reversed(range(_TERMS)))
+_COSH = tuple(1 / factorial(2 * k) for k in reversed(range(_TERMS)))
+_SINHC = tuple(1 / factorial(2 * k + 1) for k in reversed(range(_TERMS)))
 # Enough to bring the longest step within the series' range.
 _MOST_HALVINGS = 6
 
@@ -120,13 +119,13 @@ def project(space: QuadricSpec, x: Block, height: Lanes, u: Block) -> None:
     """`proju` in place."""
     terms = zeros(x)
     for j in range(*space.round):
-        terms += larger(x[j] * u[j], 0.0)
+        terms += abs(x[j] * u[j])
     terms *= height
     for j in range(*space.free):
-        terms += larger(x[j] * u[j], 0.0)
+        terms += abs(x[j] * u[j])
     along_axis = dot(space, x, u, space.round)
     normal = dot(space, x, u, space.free) - along_axis * height
-    is_noise = larger(normal, 0.0) <= whole(space, terms) * space.noise
+    is_noise = abs(normal) <= whole(space, terms) * space.noise
     share = where(is_noise, 0.0, normal) * (1 / (space.radius * space.radius))
     for j in range(*space.free):
         u[j] += x[j] * share

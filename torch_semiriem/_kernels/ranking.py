@@ -18,7 +18,6 @@ from torch_semiriem._kernels.toolkit.simd import (
     Lanes,
     bits,
     first_lane,
-    sqrt,
     sum_of_lanes,
     where,
     zeros,
@@ -249,7 +248,7 @@ def _measure(tiles: _Tiles, count: int, own: Any, groups: Any, is_rooted: bool) 
                 term *= points[tile * tiles.width + scale]
             chords[tile] = chords[tile] + term if group else term
     for tile in range(used * is_rooted):
-        chords[tile] = tiles.roots[tile] = sqrt(chords[tile])
+        chords[tile] = tiles.roots[tile] = math.sqrt(chords[tile])
     for place in range(count, used * lanes):
         _entries(chords)[place] = _FAR
 
@@ -276,13 +275,10 @@ def _weigh(
         tiles.is_live[tile] = bits(chord < cut) != 0
         chords[tile] = zeros(chords)
         if tiles.is_live[tile]:
-            root = sqrt(1.0 + chord * chord)
-            large = root + where(chord < 0.0, 0.0 - chord, chord)
-            inverse = 1.0 / (root * large)
-            weight = where(chord < cut, where(chord < 0.0, large, inverse * root) * unit, 0.0)
-            weight = _power(weight, squarings)
+            closeness, slope = _closeness(chord)
+            weight = _power(where(chord < cut, closeness * unit, 0.0), squarings)
             total += weight
-            chords[tile] = weight * (inverse * large)
+            chords[tile] = weight * slope
     loss, gain = _weigh_edges(
         edges, len(places), lighter, unit, first_lane(sum_of_lanes(total)), squarings
     )
@@ -338,12 +334,12 @@ def _weigh_edges(
 
 
 @inline
-def _closeness(chord: float) -> tuple[float, float]:
-    """`exp(-asinh chord)`, and the slope of asinh there, from one quotient."""
+def _closeness(chord: Any) -> tuple[Any, Any]:
+    """`exp(-asinh chord)`, and the slope of asinh there, from one quotient. It takes lanes too."""
     root = math.sqrt(1 + chord * chord)
     large = root + abs(chord)
     inverse = 1 / (root * large)
-    return (large if chord < 0 else inverse * root), inverse * large
+    return where(chord < 0, large, inverse * root), inverse * large
 
 
 @inline

@@ -1,5 +1,6 @@
 """One step of SGD or Adam on a quadric, for one block of rows after another."""
 
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from torch_semiriem._kernels.quadric_motion import (
 from torch_semiriem._kernels.step_rule import Operands, StepRule
 from torch_semiriem._kernels.toolkit import simd, threads
 from torch_semiriem._kernels.toolkit.runtime import inline, jit
-from torch_semiriem._kernels.toolkit.simd import Lanes, bits, everywhere, larger, sqrt, where, zeros
+from torch_semiriem._kernels.toolkit.simd import Lanes, bits, everywhere, larger, where, zeros
 from torch_semiriem._kernels.toolkit.simd_memory import (
     Block,
     Matrix,
@@ -138,7 +139,7 @@ def _prepare_gradient(space: QuadricSpec, rule: StepRule, x: Block, g: Block) ->
 @inline
 def _flushed(space: QuadricSpec, moment: Lanes) -> Lanes:
     """Zero for a subnormal number, where decay would stall and many processors are slow."""
-    return where(larger(moment, 0.0) < space.tiny, 0.0, moment)
+    return where(abs(moment) < space.tiny, 0.0, moment)
 
 
 @inline

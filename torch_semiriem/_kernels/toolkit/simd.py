@@ -5,6 +5,7 @@ a kernel asks otherwise, each operation is rounded on its own, as IEEE 754 says,
 is the same in every lane and on every machine.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -67,7 +68,7 @@ def keep_loops_rolled(builder: ir.IRBuilder) -> None:
 
 def _spread(context: Any, builder: ir.IRBuilder, value: Any, given: Any, kind: Any) -> ir.Value:
     """A plain number stands for itself in every lane, and takes the lanes' precision."""
-    if not isinstance(given, types.Number):
+    if given == kind or not isinstance(given, types.Number):
         return value
     number = context.cast(builder, value, given, kind.number)
     single = ir.Constant(ir.VectorType(number.type, 1), ir.Undefined)
@@ -108,6 +109,12 @@ def _call(builder: ir.IRBuilder, name: str, value: ir.Value) -> ir.Value:
     return builder.call(declared, [value])
 
 
+def _define_unary(function: Any, name: str) -> None:
+    """Have `function` of lanes call LLVM's function of this name."""
+    type_callable(function)(lambda context: lambda value: _lanes_among(value))
+    lower_builtin(function, LanesType)(lambda _, builder, __, values: _call(builder, name, *values))
+
+
 def larger(left: Lanes, right: Lanes) -> Lanes:
     """`max(|left|, |right|)`, and NaN if either is."""
     raise NotImplementedError("only kernels can call this")
@@ -128,6 +135,8 @@ for _name, _emit in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fd
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "eq": "=="}.items():
     _define(getattr(operator, _name), _comparison(_symbol), compares=True)
 _define(larger, _emit_larger)
+_define_unary(abs, "fabs")
+_define_unary(math.sqrt, "sqrt")
 
 
 def _over_lanes(emit: Emit) -> Callable[..., ir.Value]:
@@ -166,12 +175,6 @@ def first_lane(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def sqrt(typing: Any, value: Any) -> Any:
-    """The square root in each lane."""
-    return value(value), lambda context, builder, _, values: _call(builder, "sqrt", *values)
-
-
-@intrinsic
 def polynomial(typing: Any, coefficients: Any, z: Any) -> Any:
     """Horner's rule without a loop, for a tuple that starts with the highest power."""
 
@@ -202,8 +205,8 @@ def binary_exponent(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
-    """As `torch.where`; one of the two may be a plain number."""
-    kind: Any = _lanes_among(chosen, otherwise)
+    """As `torch.where`; one of the two may be a plain number, or under a plain condition both."""
+    kind: Any = _lanes_among(chosen, otherwise) or chosen
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         pairs = zip(values, signature.args, strict=True)
