@@ -154,16 +154,9 @@ def products(
 
     A `time_sign` of 1 in place of -1 turns <u,v> into the companion's product.
     """
-    u_out, v_out, u_axis, v_axis = zeros(x), zeros(x), zeros(x), zeros(x)
-    for j in range(*space.free):
-        u_out += x[j] * u[j]
-        v_out += x[j] * v[j]
-    for j in range(*space.round):
-        u_axis += x[j] * u[j]
-        v_axis += x[j] * v[j]
-    u_axis, v_axis = whole(space, u_axis), whole(space, v_axis)
-    climb = whole(space, u_out) / height
-    u_out, v_out = climb / height, whole(space, v_out) / height / height
+    u_axis, v_axis = dot(space, x, u, space.round), dot(space, x, v, space.round)
+    climb = dot(space, x, u, space.free) / height
+    u_out, v_out = climb / height, dot(space, x, v, space.free) / height / height
     spacelike, timelike, product = zeros(x), zeros(x), zeros(x)
     for j in range(*space.free):
         across = u[j] - x[j] * u_out
