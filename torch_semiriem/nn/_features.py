@@ -50,10 +50,12 @@ def to_point(space: Space, features: Tensor) -> Tensor:
     widths = [turns - 1, frees][::sign]
     turn, free = features.clamp(-limit, limit).split(widths, -1)[::sign]
     if turns == 1:
-        return space._place(Point.over(free.new_ones(1), free, radius))
-    turn = turn / (2 * radius)
-    scale = 2 / (1 + dot(turn, turn))
-    return space._place(Point.over(torch.cat([scale - 1, scale * turn], -1), free, radius))
+        axis = free.new_ones(1)
+    else:
+        turn = turn / (2 * radius)
+        scale = 2 / (1 + dot(turn, turn))
+        axis = torch.cat([scale - 1, scale * turn], -1)
+    return space._layout.place(Point.over(axis, free, radius))
 
 
 @without_autocast
@@ -72,4 +74,4 @@ def to_features(space: Space, x: Tensor) -> Tensor:
     # That direction lies at infinity, so one that rounds to it stands in.
     eps = torch.finfo(x.dtype).eps
     turn = torch.where(depth < eps**2, 1 / eps, rest / depth.clamp_min(eps**2))
-    return space._join(2 * space.radius * turn, free)
+    return space._layout.join(2 * space.radius * turn, free)

@@ -49,6 +49,20 @@ class Layout(NamedTuple):
             axis = round_block / dot(round_block, round_block).sqrt()
         return Point.over(axis, free, self.radius)
 
+    def place(self, point: "Point") -> Tensor:
+        """The ambient coordinates of a point."""
+        return self.join(point.axis * point.height, point.free)
+
+    def tangent(self, point: "Point", turn: Tensor, free: Tensor) -> Tensor:
+        """Those of the tangent vector with the given turn and free block."""
+        return self.join(turn + point.axis * (dot(point.free, free) / point.height), free)
+
+    def join(self, round_block: Tensor, free: Tensor) -> Tensor:
+        if round_block.shape[:-1] != free.shape[:-1]:
+            batch = torch.broadcast_shapes(round_block.shape[:-1], free.shape[:-1])
+            round_block, free = round_block.expand(*batch, -1), free.expand(*batch, -1)
+        return torch.cat([round_block, free][:: self.sign], -1)
+
 
 class Point(NamedTuple):
     """`axis` is t/|t|, `free` is s and `height` is R = √(r² + |s|²)."""
@@ -69,10 +83,6 @@ class Point(NamedTuple):
     def turning(self, round_block: Tensor) -> Tensor:
         """The part of a vector's round block that turns the axis."""
         return round_block - self.axis * dot(self.axis, round_block)
-
-    def round_block(self, turn: Tensor, free: Tensor) -> Tensor:
-        """The round block of the tangent vector with the given turn and free block."""
-        return turn + self.axis * (dot(self.free, free) / self.height)
 
     def resolve(self, round_block: Tensor, free: Tensor) -> "Tangent":
         """Split a tangent vector into parts whose squares add up to its companion's."""

@@ -109,12 +109,11 @@ class TangentFrame(StepFrame):
         return torch.add(*u.products(u))
 
     def retr(self, u: Tangent) -> Tensor:
-        return self._place(self._follow(u).end)
+        return self._layout.place(self._follow(u).end)
 
     def retr_transp(self, u: Tangent, v: Tangent, share: Scalar | None) -> tuple[Tensor, Tensor]:
         motion = self._follow(u)
-        turn, free = motion.carry(v)
-        return self._place(motion.end), self._join(motion.end.round_block(turn, free), free)
+        return self._layout.place(motion.end), self._layout.tangent(motion.end, *motion.carry(v))
 
     def _follow(self, u: Tangent) -> Motion:
         point, radius, dtype = self._point, self._point.radius, u.across.dtype
@@ -129,9 +128,3 @@ class TangentFrame(StepFrame):
 
     def _blocks(self, u: Tensor) -> list[Tensor]:
         return list(map(narrow_by_columns, u.split(self._layout.widths, -1)))[:: self._layout.sign]
-
-    def _place(self, point: Point) -> Tensor:
-        return self._join(point.axis * point.height, point.free)
-
-    def _join(self, round_block: Tensor, free: Tensor) -> Tensor:
-        return torch.cat([round_block, free][:: self._layout.sign], -1)

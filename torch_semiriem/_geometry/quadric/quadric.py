@@ -83,12 +83,13 @@ class Quadric(SpaceForm):
 
     def flip(self, x: Tensor, u: Tensor) -> Tensor:
         point, (round_block, free) = self._point(x), self._split(u)
-        return self._sign * self._tangent(point, -point.turning(round_block), free)
+        return self._sign * self._layout.tangent(point, -point.turning(round_block), free)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         point = self._point(x)
         turn, across, outward = point.raised(*self._split(u))
-        return self._tangent(point, turn, torch.addcmul(across, point.free, outward / self.radius))
+        free = torch.addcmul(across, point.free, outward / self.radius)
+        return self._layout.tangent(point, turn, free)
 
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
         self._validate(x, egrad)
@@ -104,7 +105,7 @@ class Quadric(SpaceForm):
         noise = ROUNDINGS * torch.finfo(x.dtype).eps * height
         valid = ((rescaled - round_block).abs() <= noise).all(-1, keepdim=True)
         kept = keeping_derivative(round_block, rescaled)
-        return self._join(torch.where(valid, kept, rescaled), free)
+        return self._layout.join(torch.where(valid, kept, rescaled), free)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The orthogonal projection `u - x <x,u>/<x,x>`."""
@@ -116,7 +117,7 @@ class Quadric(SpaceForm):
         is_noise = normal.abs() <= ROUNDINGS * torch.finfo(u.dtype).eps * terms
         normal = keeping_derivative(torch.where(is_noise, 0, normal), normal)
         free = torch.addcmul(free, point.free, normal / self.radius**2)
-        return self._tangent(point, point.turning(round_block), free)
+        return self._layout.tangent(point, point.turning(round_block), free)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """`x cos √z + u sin √z / √z` with `z = <u,u>/<x,x>`, for every causal type of `u`."""
@@ -152,7 +153,7 @@ class Quadric(SpaceForm):
         start, end = self._point(x), self._point(y)
         pair = self._joined_chords(start, end)
         sinhc = cosh_and_sinhc(lengths.unit_measure("interval", pair, 0.0))[1]
-        return self._tangent(start, *self._heading(start, end, pair)) / sinhc
+        return self._layout.tangent(start, *self._heading(start, end, pair)) / sinhc
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Parallel transport along the geodesic from `x` to `y`.
@@ -174,7 +175,7 @@ class Quadric(SpaceForm):
         )
         share = product / (self.radius**2 * one_plus_a)
         turn = end.turning(round_block + share * (start_round + end_round))
-        return self._tangent(end, turn, free + share * (start.free + end.free))
+        return self._layout.tangent(end, turn, free + share * (start.free + end.free))
 
     def signature(self, x: Tensor) -> tuple[int, int, int]:
         self._validate(x)
@@ -203,21 +204,21 @@ class Quadric(SpaceForm):
         self._validate(u)
         velocity = start.resolve(*self._split(motion.shortened(u) if hold else u))
         moved = motion.follow(start, velocity, hold=hold, is_step=is_step)
-        y = self._place(moved.end)
+        y = self._layout.place(moved.end)
         if v is None:
             return y, y
-        return y, self._tangent(moved.end, *moved.carry(start.resolve(*self._split(v))))
+        return y, self._layout.tangent(moved.end, *moved.carry(start.resolve(*self._split(v))))
 
     def _expmap0(self, u: Tensor) -> Tensor:
         origin = self._origin(u)
         return self._follow(origin, u.where(origin == 0, 0), None, hold=True, is_step=False)[0]
 
     def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
-        return self._place(centroid(*self._split(x), self.radius, mean, once=once))
+        return self._layout.place(centroid(*self._split(x), self.radius, mean, once=once))
 
     def _inner_product_form(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # The interval falls as <x,y> rises. <x, y - origin> ranks alike, without a term of size r².
-        x = self._place(self._point(x))
+        x = self._layout.place(self._point(x))
         return x * axis_signs(self.p, self.q, x), x - self._origin(x)
 
     def _joined_chords(self, start: Point, end: Point) -> lengths.Chords:
@@ -270,8 +271,8 @@ class Quadric(SpaceForm):
         frees = basis_around(point.free.squeeze(-2))
         stretched = frees[..., :1, :] * point.height / self.radius
         frees = torch.cat([stretched, frees[..., 1:, :]], -2)
-        turning = self._join(turns, turns.new_zeros(*turns.shape[:-1], self._free_width))
-        sliding = self._tangent(point, torch.zeros_like(point.axis), frees)
+        turning = self._layout.join(turns, turns.new_zeros(*turns.shape[:-1], self._free_width))
+        sliding = self._layout.tangent(point, torch.zeros_like(point.axis), frees)
         basis = torch.cat([turning, sliding][:: self._sign], -2)
         signs = x.new_ones(basis.shape[:-1])
         signs[..., : self.signature(x)[1]] = -1
@@ -290,7 +291,7 @@ class Quadric(SpaceForm):
     def _scatter(self, noise: Tensor) -> Tensor:
         round_block, free = self._split(self._origin(noise) + self.radius * noise)
         return self.projx(
-            self._join(round_block.abs() if self._round_width == 1 else round_block, free)
+            self._layout.join(round_block.abs() if self._round_width == 1 else round_block, free)
         )
 
     def _point_error(self, x: Tensor) -> Tensor:
@@ -311,21 +312,8 @@ class Quadric(SpaceForm):
     def _point(self, x: Tensor) -> Point:
         return self._layout.point(*self._split(x))
 
-    def _place(self, point: Point) -> Tensor:
-        """The inverse of `_point`."""
-        return self._join(point.axis * point.height, point.free)
-
-    def _tangent(self, point: Point, turn: Tensor, free: Tensor) -> Tensor:
-        return self._join(point.round_block(turn, free), free)
-
     def _split(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
         """The round block and the free block."""
         self._validate(tensor)
         time, space = tensor[..., : self.p], tensor[..., self.p :]
         return (time, space) if self._sign > 0 else (space, time)
-
-    def _join(self, round_block: Tensor, free: Tensor) -> Tensor:
-        if round_block.shape[:-1] != free.shape[:-1]:
-            batch = torch.broadcast_shapes(round_block.shape[:-1], free.shape[:-1])
-            round_block, free = round_block.expand(*batch, -1), free.expand(*batch, -1)
-        return torch.cat([round_block, free][:: self._sign], -1)
