@@ -225,7 +225,7 @@ class SemiRiemannianManifold(CheckedManifold):
         Raises:
             ValueError: On any space but `Minkowski(1, q)` and `DeSitter`.
         """
-        raise ValueError(self._no_causal_order())
+        raise ValueError(self._no_causal_order(" that this library knows"))
 
     def precedence(self, x: Tensor, y: Tensor) -> Tensor:
         """A score for "`x` precedes `y`", on a space with a causal order.
@@ -233,7 +233,7 @@ class SemiRiemannianManifold(CheckedManifold):
         Raises:
             ValueError: On any space but `Minkowski(1, q)` and `DeSitter`.
         """
-        raise ValueError(self._no_causal_order())
+        raise ValueError(self._no_causal_order(" that this library knows"))
 
     def time_difference(self, x: Tensor, y: Tensor) -> Tensor:
         """The signed time from `x` to `y`, on a space with a single time direction.
@@ -340,11 +340,8 @@ class SemiRiemannianManifold(CheckedManifold):
             f"{where}; egrad2rgrad gives [Df]⁺, which exists everywhere"
         )
 
-    def _no_causal_order(self) -> str:
-        return (
-            f"{self} has no causal order that this library knows. "
-            "Minkowski(1, q) and DeSitter(n) have one"
-        )
+    def _no_causal_order(self, detail: str) -> str:
+        return f"{self} has no causal order{detail}. Minkowski(1, q) and DeSitter(n) have one"
 
     def _no_single_time(self, detail: str) -> str:
         return (

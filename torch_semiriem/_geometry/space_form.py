@@ -276,7 +276,7 @@ class SpaceForm(SemiRiemannianManifold):
         """Refuse a space whose points are not ordered by the first coordinate's light cones."""
         if self.p != 1:
             why = "several time axes allow closed timelike curves" if self.p else "it has no time"
-            raise ValueError(no_causal_order(self, why))
+            raise ValueError(self._no_causal_order(f": {why}"))
 
     def _paired(
         self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor, keepdim: bool
@@ -301,7 +301,3 @@ def require_space_form(space: Any) -> None:
             "space must have an interval, as Minkowski(1, 3), Hyperbolic(4), the other quadrics "
             f"and their Product do; got {space!r}"
         )
-
-
-def no_causal_order(space: SpaceForm, why: str) -> str:
-    return f"{space} has no causal order: {why}. Minkowski(1, q) and DeSitter(n) have one"

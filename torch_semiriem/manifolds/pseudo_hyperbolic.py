@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.quadric.quadric import Quadric
-from torch_semiriem._geometry.space_form import no_causal_order
 from torch_semiriem._numerics.elementary import dot, unit_or_first_axis
 from torch_semiriem._numerics.torch_modes import refuse_or_nan
 
@@ -42,7 +41,7 @@ class PseudoHyperbolic(Quadric):
 
     def _require_causal_order(self) -> None:
         why = "its timelike geodesics are closed" if self.p > 1 else "it has no timelike direction"
-        raise ValueError(no_causal_order(self, why))
+        raise ValueError(self._no_causal_order(f": {why}"))
 
 
 class Hyperbolic(PseudoHyperbolic):
