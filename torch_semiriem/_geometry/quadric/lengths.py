@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_semiriem._geometry.measures import from_interval
 from torch_semiriem._geometry.quadric.chart import Layout, Point
 from torch_semiriem._geometry.space_form import Measure
 from torch_semiriem._numerics.elementary import asinh_squared, cusp_root, dot, smoothed_root
@@ -47,9 +48,7 @@ def of_chords(layout: Layout, measure: Measure, pair: Chords, smooth: float | Te
     if measure == "interval":
         return layout.sign * layout.radius**2 * value
     if measure == "dist2":
-        # Not abs, whose second derivative at 0 would lose the Hessian at x = y.
-        size = torch.where(value < 0, -value, value) if layout.free_width else -value
-        return layout.radius**2 * size
+        return layout.radius**2 * from_interval(measure, value, 0, has_space=layout.free_width > 0)
     return layout.radius * value
 
 
