@@ -145,7 +145,7 @@ class SemiRiemCG(Solver):
             # Any other guess is seldom close enough to the minimum to be worth a gradient.
             t = line.refined(directions.first_step(space, start, line, memory))
         found = search(line, t, self._options["line_search"], _FLATNESS)
-        if found is None or found.end is None:
+        if found.end is None:
             return None
         return found.end, Memory(
             found.carried, found.t, found.decrease, line.slope, steepest, memory.reach

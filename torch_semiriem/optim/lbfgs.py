@@ -71,7 +71,7 @@ class SemiRiemLBFGS(Solver):
         else:
             line, t = Line(objective, start, direction, passengers), 1.0
         found = search(line, t, self._options["line_search"], _FLATNESS)
-        if found is None or found.end is None:
+        if found.end is None:
             return None
         end, (velocity, last_gradient, *history) = found.end, found.carried
         step, change = found.t * velocity, end.gradient - last_gradient

@@ -65,8 +65,8 @@ class SemiRiemNewton(Solver):
         tol, kind = self._tolerance(space), options["line_search"]
         step = minimize_model(objective, start, math.inf, tol, options["max_inner"])
         found = search(Line(objective, start, step.vector), 1.0, kind, _FLATNESS)
-        if found is None:
+        if found.end is None:
             # A Hessian that all but vanishes gives a step too long for any search to shorten.
             t = space.first_length(start.x) / start.grad_norm
             found = search(Line(objective, start, -start.gradient), t, kind, _FLATNESS)
-        return None if found is None or found.end is None else (found.end, Memory())
+        return None if found.end is None else (found.end, Memory())

@@ -75,8 +75,8 @@ class Line:
         return t * (min(max(0.5 / excess, 1 / MOST_GROWTH), MOST_GROWTH) if excess > 0 else 1.0)
 
 
-def search(line: Line, t: float, kind: str, flatness: float) -> Trial | None:
-    """Find a step that lowers the cost enough, starting from `t`. None if there is none.
+def search(line: Line, t: float, kind: str, flatness: float) -> Trial:
+    """Find a step that lowers the cost enough, starting from `t`; else a trial with no `end`.
 
     Args:
         line: Where to search.
@@ -86,7 +86,7 @@ def search(line: Line, t: float, kind: str, flatness: float) -> Trial | None:
         flatness: The share of the first slope that "wolfe" may leave, in either direction.
     """
     if not -math.inf < line.slope < 0:
-        return None
+        return Trial(0.0)
     # The best sufficient step so far, and the other end of an interval that holds a minimum.
     best, bound = Trial(0.0, 0.0, line.slope), None
     refinements = 0
@@ -104,7 +104,7 @@ def search(line: Line, t: float, kind: str, flatness: float) -> Trial | None:
         refinements += bound is not None and best.t > 0
         if refinements > _MOST_REFINEMENTS or t == best.t:
             break
-    return best if best.t > 0 else None
+    return best if best.t > 0 else Trial(0.0)
 
 
 def _beyond(previous: Trial, last: Trial) -> float:
