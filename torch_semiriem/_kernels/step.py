@@ -149,7 +149,8 @@ def _scale_with_cap(space: QuadricSpec, rule: StepRule, x: Block, height: Lanes,
     size = larger(largest_entry(space, u), space.tiny)
     divide(u, size, (0, space.width))
     spacelike, timelike, _, _ = products(space, x, height, u, u, -1.0, 0)
-    wanted, allowed = size * -rule.rate, rule.max_step / sqrt(spacelike + timelike) * -1.0
+    length: Lanes = sqrt(spacelike + timelike)
+    wanted, allowed = size * -rule.rate, rule.max_step / length * -1.0
     factor = where(wanted < allowed, allowed, wanted)
     for j in range(space.width):
         u[j] *= factor
