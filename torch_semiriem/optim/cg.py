@@ -1,8 +1,7 @@
 """Nonlinear conjugate gradients, with the last direction carried by parallel transport."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch.optim.optimizer import ParamsT
@@ -12,58 +11,16 @@ from torch_semiriem.optim._core.base import Group, ManifoldOption
 from torch_semiriem.optim._solving import directions
 from torch_semiriem.optim._solving.line_search import SEARCHES, Line, search
 from torch_semiriem.optim._solving.objective import Evaluation, Objective
-from torch_semiriem.optim._solving.product_space import Vector
+from torch_semiriem.optim._solving.product_space import ProductSpace, Vector
 from torch_semiriem.optim._solving.solver import Memory, Outcome, Solver
 
+_BETA_RULES = ("polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zhang")
 # Conjugacy needs nearly exact searches; Fletcher-Reeves descends only below 1/2.
 _FLATNESS = 0.1
 # Powell's test: successive gradients that overlap by this share have lost their conjugacy.
 _MOST_OVERLAP = 0.2
 # Where two steps in a row agree to this share, a third like them mostly passes the search.
 _STEADY = 0.05
-
-
-class _BetaTerms(NamedTuple):
-    """What the β rules are made of, with g the gradient and M the frame's map."""
-
-    inner: Callable[[Vector, Vector], float]
-    frame: Callable[[Vector], Vector]
-    change: Vector  # g less the last gradient
-    gain: float  # <change, M g>
-    descent: float  # <g, M g>
-    last_descent: float
-    slope: float  # <g, last direction>
-    rise: float  # <change, last direction>
-
-
-def _polak_ribiere(terms: _BetaTerms) -> float:
-    return terms.gain / terms.last_descent
-
-
-def _fletcher_reeves(terms: _BetaTerms) -> float:
-    # The other rules restart by themselves after a short step; this one would jam.
-    overlap = terms.descent - terms.gain
-    is_jammed = abs(overlap) > _MOST_OVERLAP * terms.descent
-    return 0.0 if is_jammed else terms.descent / terms.last_descent
-
-
-def _hestenes_stiefel(terms: _BetaTerms) -> float:
-    return terms.gain / terms.rise if terms.rise > 0 else 0.0
-
-
-def _hager_zhang(terms: _BetaTerms) -> float:
-    if not terms.rise > 0:
-        return 0.0
-    square = terms.inner(terms.change, terms.frame(terms.change))
-    return _hestenes_stiefel(terms) - 2 * (square / terms.rise) * (terms.slope / terms.rise)
-
-
-_BETA_RULES = {
-    "polak-ribiere": _polak_ribiere,
-    "fletcher-reeves": _fletcher_reeves,
-    "hestenes-stiefel": _hestenes_stiefel,
-    "hager-zhang": _hager_zhang,
-}
 
 
 class SemiRiemCG(Solver):
@@ -129,15 +86,9 @@ class SemiRiemCG(Solver):
         steepest = start.grad_norm**2 if ascent is gradient else space.dot(start.egrad, ascent)
         line = None
         if memory.vectors and memory.descent > 0:
-            last_direction, last_gradient = memory.vectors
-            slope = space.dot(start.egrad, last_direction)
-            inner, change = functools.partial(space.inner, x), gradient - last_gradient
-            gain = space.dot(start.egrad, change) if ascent is gradient else inner(change, ascent)
-            rise = slope - memory.slope
-            terms = _BetaTerms(inner, frame, change, gain, steepest, memory.descent, slope, rise)
-            beta = _BETA_RULES[self._options["beta"]](terms)
+            beta = self._beta(space, start, memory, frame, ascent, steepest)
             if beta > 0:
-                line = Line(objective, start, beta * last_direction - ascent, [gradient])
+                line = Line(objective, start, beta * memory.vectors[0] - ascent, [gradient])
         if line is None or not line.slope < 0:
             line = Line(objective, start, -ascent, [gradient])
         t = memory.reach
@@ -150,3 +101,32 @@ class SemiRiemCG(Solver):
         return found.end, Memory(
             found.carried, found.t, found.decrease, line.slope, steepest, memory.reach
         )
+
+    def _beta(
+        self,
+        space: ProductSpace,
+        at: Evaluation,
+        memory: Memory,
+        frame: Callable[[Vector], Vector],
+        ascent: Vector,
+        descent: float,
+    ) -> float:
+        """β, where `ascent` is `frame(g)` for the gradient g, and `descent` is `<g, ascent>`."""
+        rule, (last_direction, last_gradient) = self._options["beta"], memory.vectors
+        change, is_canonical = at.gradient - last_gradient, ascent is at.gradient
+        gain = space.dot(at.egrad, change) if is_canonical else space.inner(at.x, change, ascent)
+        if rule == "polak-ribiere":
+            return gain / memory.descent
+        if rule == "fletcher-reeves":
+            # The other rules restart by themselves after a short step; this one would jam.
+            is_jammed = abs(descent - gain) > _MOST_OVERLAP * descent
+            return 0.0 if is_jammed else descent / memory.descent
+        slope = space.dot(at.egrad, last_direction)
+        rise = slope - memory.slope  # <change, last direction>
+        if not rise > 0:
+            return 0.0
+        if rule == "hestenes-stiefel":
+            return gain / rise
+        # Hager and Zhang's correction of that rule.
+        square = space.inner(at.x, change, frame(change))
+        return gain / rise - 2 * (square / rise) * (slope / rise)
