@@ -45,11 +45,9 @@ def adapter_for(manifold: geoopt.Manifold, like: Tensor, fused: bool | None) -> 
     if isinstance(manifold, geoopt.CanonicalStiefel):
         # Its retraction and its projection double the part of a vector that turns the columns.
         return RiemannianAdapter(geoopt.EuclideanStiefel())
-    return (
-        LorentzAdapter(manifold)
-        if isinstance(manifold, geoopt.Lorentz)
-        else RiemannianAdapter(manifold)
-    )
+    if isinstance(manifold, geoopt.Lorentz):
+        return LorentzAdapter(manifold)
+    return RiemannianAdapter(manifold)
 
 
 class _Flat(RiemannianAdapter):

@@ -96,16 +96,13 @@ class LorentzAdapter(RiemannianAdapter):
         return max(product, torch.finfo(u.dtype).eps * u.square().sum().item())
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        is_short = self.manifold.inner(x, u, keepdim=True) < _LORENTZ_CLAMP
-        return torch.where(is_short, self._short_step(x, u), super().retract(x, u))
+        square = self.manifold.inner(x, u, keepdim=True)
+        # The geodesic to second order, which suffices for a step below the clamp.
+        short = self.manifold.projx(x + (u + square / (2 * self.manifold.k) * x))
+        return torch.where(square < _LORENTZ_CLAMP, short, super().retract(x, u))
 
     def follow_geodesic(self, x: Tensor, u: Tensor) -> Tensor:
         return self.retract(x, u)
-
-    def _short_step(self, x: Tensor, u: Tensor) -> Tensor:
-        """The geodesic to second order, which suffices for a step below the clamp."""
-        growth = self.manifold.inner(x, u, keepdim=True) / (2 * self.manifold.k)
-        return self.manifold.projx(x + (u + growth * x))
 
     def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
         # Parallel transport, without geoopt's division by the squared distance.
