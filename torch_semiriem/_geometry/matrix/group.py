@@ -162,29 +162,26 @@ class AlgebraFrame(SlidingFrame):
     """
 
     uses_share = True
-
-    def __init__(self, group: MatrixGroup, x: Tensor) -> None:
-        super().__init__(group, x)
-        self._group = group
+    _space: MatrixGroup
 
     @without_autocast
     def gradient(self, egrad: Tensor) -> Tensor:
-        group = self._group
+        group = self._space
         return group._weigh(group._project(group._pull_back_gradient(self._x, egrad)), -1)
 
     @without_autocast
     def coordinates(self, u: Tensor) -> Tensor:
-        return self._group._generator(self._x, u)
+        return self._space._generator(self._x, u)
 
     def square(self, u: Tensor) -> Tensor:
-        return (u * self._group._weigh(u, 1)).sum((-2, -1), keepdim=True)
+        return (u * self._space._weigh(u, 1)).sum((-2, -1), keepdim=True)
 
     @without_autocast
     def _move(self, u: Tensor) -> Tensor:
-        return self._group._step(self._x, u)
+        return self._space._step(self._x, u)
 
     @without_autocast
     def _move_and_carry(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
         y = self._move(u)
         # A step along the vector that it carries leaves that vector's coordinates as they are.
-        return y, (self._group._carry(self._x, u, v) if share is None else y @ v)
+        return y, (self._space._carry(self._x, u, v) if share is None else y @ v)
