@@ -104,7 +104,8 @@ def embedding(
     if names is not None:
         _marks.draw_names(ax, places, names, degrees, fits_inside)
     if count > len(pairs):
-        _marks.draw_note(ax, f"{len(pairs):,} of {count:,} edges")
+        note = f"{len(pairs):,} of {count:,} edges"
+        ax.text(0.99, 0.01, note, transform=ax.transAxes, ha="right", va="bottom", fontsize=7)
     _canvas.frame(ax, chart)
     if chart.kind in ("spacetime", "conformal"):
         central = int((places - places.mean(0)).norm(dim=-1).argmin())
@@ -165,7 +166,8 @@ def _arranged(
         else:
             chart = chart._replace(kind="clock", labels=("space runs outward", ""))
         return chart, _maps.by_time(manifold, points), None
-    if not isinstance(manifold, SpaceForm) or (view, chart.kind) == ("disc", "disk"):
+    is_as_asked = view == "spacetime" or (view, chart.kind) == ("disc", "disk")
+    if is_as_asked or not isinstance(manifold, SpaceForm):
         return chart, chart.view(points), None
 
     place, time = _maps.space_and_time(manifold, points)
@@ -173,8 +175,6 @@ def _arranged(
         is_mixed = min(place.shape[1], time.shape[1]) > 0 or isinstance(manifold, Product)
         if not is_mixed or (is_diagram and (has_cones or _suits_diagram(manifold, points, pairs))):
             return chart, chart.view(points), None
-    elif view == "spacetime":
-        return chart, chart.view(points), None
 
     places = _maps.widest(place)
     if view == "chains" or (view is None and _is_poor(places, pairs)):

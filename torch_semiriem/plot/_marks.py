@@ -49,15 +49,10 @@ def _draw_arrowheads(ax: "Axes", lines: Tensor, color: str) -> None:
     start, end = lines[:, int(step)], lines[:, int(step) + 1]
     heading = torch.nn.functional.normalize(end - start, dim=-1)
     size = 0.1 if len(lines) < 100 else 0.06
-    head: dict[str, Any] = {
-        "headwidth": 3,
-        "headlength": 5,
-        "headaxislength": 4.5,
-        "width": size / 5,
-    }
+    head: dict[str, Any] = {"headwidth": 3, "headlength": 5, "headaxislength": 4.5}
     head |= {"units": "inches", "scale_units": "inches", "scale": 1 / size, "angles": "xy"}
     arrows = torch.cat([start.lerp(end, share), heading], -1).T.numpy()
-    ax.quiver(*arrows, color=color, alpha=0.6, pivot="mid", zorder=1, **head)
+    ax.quiver(*arrows, color=color, alpha=0.6, width=size / 5, pivot="mid", zorder=1, **head)
 
 
 def group_colors(ax: "Axes", groups: Sequence[object]) -> np.ndarray:
@@ -146,10 +141,6 @@ def draw_names(
         text = ax.annotate(names[row], place, ha="center", fontsize=7, **style, **_canvas.AS_TEXT)
         # A long name must not squeeze the picture.
         text.set_in_layout(False)
-
-
-def draw_note(ax: "Axes", note: str) -> None:
-    ax.text(0.99, 0.01, note, transform=ax.transAxes, ha="right", va="bottom", fontsize=7)
 
 
 def draw_light_cones(ax: "Axes", apexes: Tensor) -> None:
