@@ -251,15 +251,16 @@ class SpaceForm(SemiRiemannianManifold):
     def _expmap0(self, u: Tensor) -> Tensor:
         return self.retr(self._origin(u), u)
 
+    @abc.abstractmethod
     def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
         """The centroids under `mean`. Its result must broadcast against `x`, unless used `once`."""
-        raise NotImplementedError(f"{self} has no centroid; take that of each of its factors")
 
     def _precedence(self, x: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError
 
+    @abc.abstractmethod
     def _time_difference(self, x: Tensor, y: Tensor) -> Tensor:
-        raise ValueError(self._no_single_time("that this library knows"))
+        """`time_difference`, where the space has a single time direction."""
 
     def _time_period(self) -> float:
         """The time after which the single time direction closes; infinite if it does not."""
