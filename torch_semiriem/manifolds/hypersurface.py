@@ -76,9 +76,6 @@ class Hypersurface(LevelSet):
         value, slope = value.unsqueeze(-1), _length(gradient)
         return value, gradient / slope, value / slope
 
-    def _normal(self, x: Tensor) -> Tensor:
-        return self._survey(x)[1]
-
     def _normal_and_height(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._survey(x)[1:]
 

@@ -105,9 +105,9 @@ class LevelSet(IntegratedManifold):
 
     # What a subclass supplies.
 
-    @abc.abstractmethod
     def _normal(self, x: Tensor) -> Tensor:
         """The Euclidean unit normal, in the shape of `x`."""
+        return self._normal_and_height(x)[0]
 
     @abc.abstractmethod
     def _normal_and_swing(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
