@@ -1,5 +1,6 @@
 """What `sr.graph` saves. Run this module at a release to record what is not recorded yet."""
 
+import functools
 from unittest import mock
 
 import networkx as nx
@@ -26,6 +27,20 @@ RUNS = {
     "drawn": {"graph": ring(401), "space": sr.Product(sr.Minkowski(1, 0), sr.Minkowski(0, 1))},
     "order": {"graph": ring(20, directed=True), "space": sr.DeSitter(2)},
 }
+# The checkpoints of these are of format 3, which also records the likelihood and the start.
+SINCE_0_3 = {
+    "warm-fermi-dirac": {
+        "graph": ring(20, directed=True),
+        "space": sr.DeSitter(2),
+        "likelihood": "fermi-dirac",
+        "init": sr.graph.Embedding.load(STORED / "order.pt"),
+    },
+}
+RUNS |= SINCE_0_3
+
+
+def folder_of(name):
+    return FIXTURES / "graph-0.3" if name in SINCE_0_3 else STORED
 
 
 def run(name, **options):
@@ -61,15 +76,15 @@ def objects():
 
 
 def record_what_is_missing():
-    STORED.mkdir(exist_ok=True)
-    makers = {"objects.pickle": lambda path: torch.save(objects(), path)}
-    makers["order.csv"] = run("order").save
+    makers = {STORED / "objects.pickle": lambda path: torch.save(objects(), path)}
+    makers[STORED / "order.csv"] = run("order").save
     for name in RUNS:
-        makers[f"{name}.pt"] = run(name).save
-        makers[f"{name}-interrupted.pt"] = lambda path, name=name: interrupt(name, path)
-    for file, make in makers.items():
-        if not (STORED / file).exists():
-            make(STORED / file)
+        makers[folder_of(name) / f"{name}.pt"] = run(name).save
+        makers[folder_of(name) / f"{name}-interrupted.pt"] = functools.partial(interrupt, name)
+    for path, make in makers.items():
+        if not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            make(path)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What release 0.2 saved of graphs loads whole, and its seeded runs end where they did."""
+"""What each release saved of graphs loads whole, and its seeded runs end where they did."""
 
 import shutil
 
@@ -8,6 +8,7 @@ import torch
 
 import torch_semiriem as sr
 from tests import graph_cases as cases
+from torch_semiriem.graph._learning import checkpoint
 
 # The runs were recorded with a SciPy that sorts each row. 1.13 does not, and draws others.
 SORTS = scipy.sparse.csr_array(([1, 1], ([0, 0], [1, 0]))).indices.tolist() == [0, 1]
@@ -15,7 +16,7 @@ RUNS = [name for name in cases.RUNS if SORTS or name != "drawn"]
 
 
 def stored(name):
-    return sr.graph.Embedding.load(cases.STORED / f"{name}.pt")
+    return sr.graph.Embedding.load(cases.folder_of(name) / f"{name}.pt")
 
 
 def assert_same(found, expected):
@@ -32,9 +33,14 @@ def test_a_seed_gives_the_points_that_it_gave(name):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_half_finished_run_is_finished(name, tmp_path, capsys):
-    path = shutil.copy(cases.STORED / f"{name}-interrupted.pt", tmp_path)
+    path = shutil.copy(cases.folder_of(name) / f"{name}-interrupted.pt", tmp_path)
     assert_same(cases.run(name, checkpoint=path, progress=True), stored(name))
     assert f"after epoch 1 of {cases.EPOCHS}" in capsys.readouterr().err
+
+
+def test_a_checkpoint_of_the_present_format_is_stored():
+    paths = cases.FIXTURES.glob("graph-*/*-interrupted.pt")
+    assert checkpoint.VERSION in {torch.load(path)["version"] for path in paths}
 
 
 def test_the_csv_is_written_as_it_was(tmp_path):
