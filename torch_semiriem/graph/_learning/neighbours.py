@@ -65,9 +65,8 @@ class Neighbours:
         """The adjacency matrix, of booleans."""
         from scipy.sparse import csr_array
 
-        entries = np.ones(len(self.ends), bool), self.ends, self.starts
-        # SciPy may sort the indices in place.
-        return csr_array(entries, (self.count,) * 2, copy=True)
+        entries = np.ones(len(self.ends), bool), self.ends, self.starts.astype(np.int32)
+        return csr_array(entries, (self.count,) * 2).sorted_indices()
 
     @functools.cached_property
     def cyclic_edge(self) -> tuple[int, int] | None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_semiriem.graph._learning.neighbours import Neighbours
 from torch_semiriem.graph.data import Graph
 
 # Paths between the same two nodes merge, so a row costs at most one pass over the graph. Up to so
@@ -16,15 +17,6 @@ _AFFORDABLE = 2_000_000_000
 _PATHS_AN_EDGE = 300
 # A block's counts have about so many entries.
 _ENTRIES = 1 << 20
-
-
-def adjacency(graph: Graph) -> Any:
-    """The sparse matrix with a 1 for each edge, both ways if it is undirected."""
-    from scipy.sparse import csr_array
-
-    ends = graph.edges.numpy().T.astype(np.int32)
-    matrix = csr_array((np.ones(ends.shape[1]), tuple(ends)), (len(graph.names),) * 2)
-    return matrix if graph.directed else either_way(matrix)
 
 
 def either_way(matrix: Any) -> Any:
@@ -39,7 +31,8 @@ class Paths:
     """
 
     def __init__(self, graph: Graph) -> None:
-        self.count, self.directed, self.forward = len(graph.names), graph.directed, adjacency(graph)
+        self.count, self.directed = len(graph.names), graph.directed
+        self.forward = Neighbours(graph).matrix.astype(float)
         forward, back, either = self.forward, self.forward.T.tocsr(), either_way(self.forward)
         is_small = self.count * (either.nnz + 20 * self.count) <= _AFFORDABLE
         budget = np.inf if is_small else _PATHS_AN_EDGE * max(len(graph.edges), 500_000)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torch_semiriem.graph._learning.neighbours import Neighbours
 from torch_semiriem.graph._linking.candidates import draw_examples
 from torch_semiriem.graph._linking.classifier import SHARE, Classifier, Examples, joined
-from torch_semiriem.graph._linking.counts import adjacency
 from torch_semiriem.graph._linking.features import Closeness, Features
 from torch_semiriem.graph._scoring.links import GraphRanker, IndexScorer, LinkScorer
 from torch_semiriem.graph.data import Graph, as_graph
@@ -87,7 +87,7 @@ def fit(
 
     def tenth_of(rest: Graph, hidden: Graph) -> _Tenth:
         features = features_of(rest)
-        examples = draw_examples(features, adjacency(hidden), random)
+        examples = draw_examples(features, Neighbours(hidden).matrix, random)
         bar.update()
         return _Tenth(rest, hidden, features, examples)
 
@@ -136,7 +136,7 @@ def _check(tenths: list[_Tenth], random: np.random.Generator) -> LinkCheck:
         for rest, hidden, features, _ in checked:
             # An edge whose reverse is known is too easy to find, so such pairs are left out.
             known = as_graph(as_graph(rest, directed=False), directed=rest.directed)
-            wanted = adjacency(hidden) > adjacency(known)
+            wanted = Neighbours(hidden).matrix > Neighbours(known).matrix
             if wanted.nnz == 0:
                 continue
             edges += wanted.nnz // (2 - rest.directed)
@@ -176,6 +176,6 @@ def _final_scorer(
     votes = [(trust, Classifier(examples, random))]
     if trust < 1:
         votes.append((1 - trust, Classifier(examples, random, features.plain)))
-    scorer, nothing = LinkScorer(features, votes), adjacency(Graph(graph.names, graph.edges[:0]))
-    scorer.calibrate(draw_examples(features, nothing, random), len(graph.edges))
+    scorer, nothing = LinkScorer(features, votes), Neighbours(Graph(graph.names, graph.edges[:0]))
+    scorer.calibrate(draw_examples(features, nothing.matrix, random), len(graph.edges))
     return scorer

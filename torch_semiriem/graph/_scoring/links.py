@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_semiriem.graph._learning.loop import plain_autograd
+from torch_semiriem.graph._learning.neighbours import Neighbours
 from torch_semiriem.graph._linking.classifier import SHARE, Classifier, Examples
-from torch_semiriem.graph._linking.counts import adjacency, either_way
+from torch_semiriem.graph._linking.counts import either_way
 from torch_semiriem.graph._linking.features import Features
 from torch_semiriem.graph._scoring.base import Scorer
 from torch_semiriem.graph._scoring.ranker import Ranker
@@ -97,7 +98,7 @@ class IndexScorer(Scorer):
     """Resource allocation: the sum of 1/degree over common neighbours, directions aside."""
 
     def __init__(self, graph: Graph) -> None:
-        self.either = either_way(adjacency(graph))
+        self.either = either_way(Neighbours(graph).matrix.astype(float))
         self.shares = (self.either / self.either.sum(1).clip(1)).tocsr()
         self.lots = np.random.default_rng(0).random(len(graph.names))
 
