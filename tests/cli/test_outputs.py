@@ -105,3 +105,16 @@ def test_a_full_disk_is_one_line_and_costs_only_what_does_not_fit(run, fail, fla
     after = files()
     assert after.pop("a.csv").count(b"\n") == 6
     assert after == before
+
+
+@pytest.mark.parametrize("picture", ["a.jpg", "a.pdf"])
+def test_a_picture_that_does_not_fit_is_not_left_half_written(fail, picture):
+    pytest.importorskip("matplotlib.figure")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        complaint = fail(f"{EMBED} -o a.csv --plot {picture}")[2]
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert complaint == f"semiriem: error: {picture} was not saved: File too large"
+    assert files().keys() == {"edges.csv", "a.csv"}

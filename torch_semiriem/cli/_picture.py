@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import io
 import textwrap
 import warnings
 from pathlib import Path
@@ -45,7 +46,9 @@ def draw(
     )
     title = printable(f"{options.edges.name} in {embedding.space}")
     ax.set_title(textwrap.fill(title, _TITLE_WIDTH), parse_math=False, usetex=False)
-    with _files.replacing(path) as file, warnings.catch_warnings():
+    with _files.replacing(path) as file, warnings.catch_warnings(), io.BytesIO() as drawn:
         # A letter that the font lacks shows as a box, which says as much as a warning for each.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
+        figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=120)
+        # Given the file itself, Pillow would take a JPEG that a full disk cut short for written.
+        file.write(drawn.getvalue())
