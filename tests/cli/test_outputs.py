@@ -118,3 +118,10 @@ def test_a_picture_that_does_not_fit_is_not_left_half_written(fail, picture):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert complaint == f"semiriem: error: {picture} was not saved: File too large"
     assert files().keys() == {"edges.csv", "a.csv"}
+
+
+@pytest.mark.parametrize("size", ["", "0", "1", "-1", "auto"])
+def test_a_process_that_trains_alone_saves_whatever_its_rank(run, monkeypatch, size):
+    monkeypatch.setenv("WORLD_SIZE", size)
+    monkeypatch.setenv("RANK", "3")
+    assert json.loads(run(f"{EMBED} --json").out)["saved"] == ["edges-points.pt"]

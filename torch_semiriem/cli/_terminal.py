@@ -8,6 +8,8 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+from torch_semiriem.graph._learning import processes
+
 
 def report(options: argparse.Namespace, record: dict[str, Any], lines: Iterable[str]) -> None:
     """Print the result: `lines`, or under `--json` the `record`."""
@@ -52,7 +54,7 @@ def printable(value: object) -> str:
 
 
 def is_first_process() -> bool:
-    return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+    return os.environ.get("RANK", "0") == "0" or processes.announced() < 2
 
 
 def _finite(value: Any) -> Any:

@@ -142,5 +142,13 @@ def test_each_process_selects_its_gpu_before_it_meets_the_others(device, index, 
     assert calls == [("select", index), ("group", "nccl"), ("sum",)]
 
 
+@pytest.mark.parametrize("rank", ["4", "-1", "first"])
+def test_a_rank_that_nobody_waits_for_is_refused(rank, calls, monkeypatch):
+    monkeypatch.setenv("RANK", rank)
+    with pytest.raises(ValueError, match=r"no RANK from 0 to 3\. Start with torchrun"):
+        sr.graph.embed(GRAPH, SPACE)
+    assert calls == []
+
+
 if __name__ == "__main__":
     two_processes.record(scenarios)

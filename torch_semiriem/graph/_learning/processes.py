@@ -13,8 +13,6 @@ from torch import Tensor
 
 from torch_semiriem.optim._core.distributed import is_distributed
 
-_SET_BY_TORCHRUN = ("RANK", "MASTER_ADDR", "MASTER_PORT")
-
 
 class Processes:
     """This process alone, or all those of the default group."""
@@ -54,10 +52,15 @@ class Processes:
                 )
 
 
+def announced() -> int:
+    """How many processes the environment says that there are."""
+    return int(size) if (size := os.environ.get("WORLD_SIZE", "")).isdecimal() else 1
+
+
 @contextlib.contextmanager
 def joined(distributed: bool, device: torch.device) -> Iterator[Processes]:
     """Those of a run. Under torchrun a group is made if there is none, and then kept."""
-    count = dist.get_world_size() if is_distributed() else int(os.environ.get("WORLD_SIZE") or 1)
+    count = dist.get_world_size() if is_distributed() else announced()
     if not distributed or count < 2:
         yield Processes(False, device)
         return
@@ -88,9 +91,12 @@ def _own_device(device: torch.device) -> contextlib.AbstractContextManager[Any]:
 
 
 def _make_group(device: torch.device) -> None:
-    if missing := [name for name in _SET_BY_TORCHRUN if not os.environ.get(name)]:
+    missing = [name for name in ("MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]
+    if os.environ.get("RANK") not in map(str, range(announced())):
+        missing.insert(0, f"RANK from 0 to {announced() - 1}")
+    if missing:
         raise ValueError(
-            f"WORLD_SIZE is {os.environ['WORLD_SIZE']}, but there is no {' or '.join(missing)}. "
+            f"WORLD_SIZE is {announced()}, but there is no {' or '.join(missing)}. "
             "Start with torchrun, or to run alone unset WORLD_SIZE or pass distributed=False"
         )
     dist.init_process_group(dist.get_default_backend_for_device(device))
