@@ -153,6 +153,32 @@ def test_a_damaged_table_is_refused(file, content, message, tmp_path):
         Embedding.load(tmp_path / file, space=sr.Minkowski(1, 1))
 
 
+def test_a_csv_that_stops_inside_its_last_number_gets_a_warning(tmp_path):
+    (tmp_path / "a.csv").write_bytes(b"name,x0,x1\r\na,1,2.5\r\nb,1,2.")
+    with pytest.warns(UserWarning, match="may have been cut short"):
+        Embedding.load(tmp_path / "a.csv", space=sr.Minkowski(1, 1))
+
+
+# The "v" before an array's header is its length, and so says where the numbers start.
+@pytest.mark.parametrize(("old", "new"), [(b"2), }", b"2(, }"), (b"v\0{", b"r\0{")])
+def test_damage_to_the_header_of_a_long_array_is_refused(old, new, tmp_path):
+    path, space = tmp_path / "a.npz", sr.Minkowski(1, 1)
+    Embedding(range(3000), torch.randn(3000, 2), space).save(path)
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    with pytest.raises(ValueError, match="or is damaged"):
+        Embedding.load(path, space=space)
+
+
+def test_fields_from_numpy_are_saved_so_that_they_load(tmp_path):
+    fields = {"labels": np.array(list("wxyz")), "recipe": {"sharpness": np.int64(4)}}
+    before = Embedding("abcd", LINE, sr.Minkowski(1, 1), likelihood=np.str_("nearness"), **fields)
+    before.save(tmp_path / "a.pt")
+    found = Embedding.load(tmp_path / "a.pt")
+    assert (found.labels, found.likelihood) == (list("wxyz"), "nearness")
+    assert found.recipe == {"sharpness": 4}
+    assert before.nearest("w") == found.nearest("a")
+
+
 def test_a_npz_has_the_vectors_if_there_are_any(tmp_path):
     path, embedding = tmp_path / "points.npz", Embedding(range(4), LINE, sr.Minkowski(1, 1))
     embedding.save(path)

@@ -1,7 +1,7 @@
 """An embedding's fields in each kind of file. Only a `.pt` holds them all."""
 
 import csv
-import zipfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,8 @@ def write_pt(path: Path, fields: dict[str, Any]) -> None:
     saved = {name: fields.get(name) for name in _FIELDS} | {
         "version": VERSION,
         "names": list(map(_packed, fields["names"])),
+        "likelihood": fields["likelihood"] and str(fields["likelihood"]),
+        "recipe": fields["recipe"] and {k: _packed(v) for k, v in fields["recipe"].items()},
         # A view would take along all of its storage.
         "points": fields["points"].cpu().clone(memory_format=torch.contiguous_format),
         "space": _spaces.describe(fields["space"]),
@@ -47,7 +49,8 @@ def write_csv(path: Path, names: list[Any], points: Tensor) -> None:
 def read_csv(path: Path) -> dict[str, Any]:
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
-            header, *rows = [row for row in csv.reader(file, strict=True) if row] or [[]]
+            lines = list(file)
+        header, *rows = [row for row in csv.reader(lines, strict=True) if row] or [[]]
         if header != _header(len(header) - 1) or not rows:
             raise ValueError("it should have the header name,x0,x1,... and then a row a node")
         if short := [row[0] for row in rows if len(row) != len(header)]:
@@ -55,6 +58,8 @@ def read_csv(path: Path) -> dict[str, Any]:
         wide = np.array([row[1:] for row in rows], np.float64).reshape(len(rows), len(header) - 1)
     except (csv.Error, ValueError) as error:
         raise ValueError(f"{path} is not an embedding's CSV, or is damaged: {error}") from None
+    if not lines[-1].endswith(("\r", "\n")):
+        warnings.warn(f"{path} may have been cut short: its last row has no line end", stacklevel=3)
     # Each number was written in the fewest digits that its dtype needs.
     with np.errstate(over="ignore"):
         narrow = wide.astype(np.float32)
@@ -73,12 +78,9 @@ def write_npz(path: Path, names: list[Any], tensors: dict[str, Tensor]) -> None:
 
 
 def read_npz(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
-        try:
-            saved = np.lib.npyio.NpzFile(file)
-            return {"names": saved["names"].tolist(), "points": torch.from_numpy(saved["points"])}
-        except (zipfile.BadZipFile, OSError, EOFError, KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"{path} is not an embedding's .npz, or is damaged: {error}") from None
+    with _files.verified(path, "an embedding's .npz") as file:
+        saved = np.lib.npyio.NpzFile(file)
+        return {"names": saved["names"].tolist(), "points": torch.from_numpy(saved["points"])}
 
 
 def _header(width: int) -> list[str]:

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and reading back those of torch."""
+"""Writing files whole or not at all, and reading back archives."""
 
 import contextlib
 import errno
@@ -19,6 +19,7 @@ import torch
 _NAME_KEPT = 48
 # The key by which each of our files is known, when it is given in place of the other.
 _KINDS = {"optimizer": "a checkpoint of a run", "names": "a finished embedding"}
+_DAMAGED = "{} is not {}, or is damaged: restore it, or make it again"
 
 
 def require_writable(path: Path) -> None:
@@ -53,18 +54,23 @@ def save(contents: dict[str, Any], path: Path) -> None:
             raise
 
 
-def load(path: Path, what: str, keys: set[str], newest: int) -> dict[str, Any]:
-    """The dictionary in `path`, which must have `keys` and a format that this release knows."""
+@contextlib.contextmanager
+def verified(path: Path, what: str) -> Iterator[IO[bytes]]:
+    """The open file, if its checksums hold. Any failure to make sense of it counts as damage."""
     with path.open("rb") as file:
         try:
             _verify_checksums(file)
-            saved = torch.load(file, "cpu", weights_only=True)
+            yield file
         except MemoryError:
             raise
         except Exception:
-            saved = None
-    if not isinstance(saved, dict):
-        raise ValueError(f"{path} is not {what}, or is damaged: restore it, or make it again")
+            raise ValueError(_DAMAGED.format(path, what)) from None
+
+
+def load(path: Path, what: str, keys: set[str], newest: int) -> dict[str, Any]:
+    """The dictionary in `path`, which must have `keys` and a format that this release knows."""
+    with verified(path, what) as file:
+        saved = {**torch.load(file, "cpu", weights_only=True)}
     for key, kind in _KINDS.items():
         if key in saved and key not in keys and not keys <= saved.keys():
             raise ValueError(
@@ -78,12 +84,12 @@ def load(path: Path, what: str, keys: set[str], newest: int) -> dict[str, Any]:
             "upgrade torch_semiriem"
         )
     if not isinstance(version, int) or not keys <= saved.keys():
-        raise ValueError(f"{path} is not {what}, or is damaged: restore it, or make it again")
+        raise ValueError(_DAMAGED.format(path, what))
     return saved
 
 
 def _verify_checksums(file: IO[bytes]) -> None:
-    """Torch writes a checksum for each part of its archive, but never looks at it."""
+    """Torch never looks at an archive's checksums, and NumPy only at the end of a part."""
     if file.read(2) == b"PK":
         with zipfile.ZipFile(file) as archive:
             for entry in archive.infolist():

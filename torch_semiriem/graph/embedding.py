@@ -16,6 +16,7 @@ from torch_semiriem.graph import _embedding_files as files
 from torch_semiriem.graph._learning import placing
 from torch_semiriem.graph._scoring import PointScorer, scorer_for, top
 from torch_semiriem.graph._scoring.ranker import TEXT_AND_NUMBERS, Ranker
+from torch_semiriem.graph.data import _checked_labels
 
 SUFFIXES = (".pt", ".csv", ".npz")
 # That of float32, in which points may have been made whatever their dtype is now.
@@ -66,8 +67,8 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
                 f"expected one distinct name for each row of points, got {len(self.names)} names, "
                 f"{len(self._rows)} of them distinct, and the shape {tuple(self.points.shape)}"
             )
-        if self.labels is not None and len(self.labels) != len(self):
-            raise ValueError(f"expected {len(self)} labels, one a node, got {len(self.labels)}")
+        if self.labels is not None:
+            vars(self)["labels"] = _checked_labels(self.labels, len(self))
         # A likelihood that does not suit the space is refused now, and not at its first use.
         self._scorer_on(self.directed)
 
