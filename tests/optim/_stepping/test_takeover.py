@@ -19,6 +19,10 @@ RUNS = {
         partial(torch.optim.Adam, weight_decay=0.3),
     ),
     "sgd": (sr.SemiRiemSGD, partial(torch.optim.SGD, maximize=True)),
+    "sgd into decoupled sgd": (
+        partial(sr.SemiRiemSGD, decoupled_weight_decay=True),
+        partial(torch.optim.SGD, momentum=0.9, weight_decay=0.3),
+    ),
     "momentum": (sr.SemiRiemSGD, partial(torch.optim.SGD, momentum=0.9, dampening=0.5)),
     "nesterov": (sr.SemiRiemSGD, partial(torch.optim.SGD, momentum=0.9, nesterov=True)),
 }

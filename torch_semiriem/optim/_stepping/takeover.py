@@ -9,7 +9,7 @@ from torch_semiriem.optim._core.base import Group, group_entries
 
 # These say how torch runs a step, and not which step it takes.
 _MEANS = ("foreach", "fused", "capturable", "differentiable")
-_OURS_ALONE = ("max_step", "fused", "nonfinite", "frame", "seed", *checkpoint.LATER_OPTIONS)
+_OURS_ALONE = ("max_step", "fused", "nonfinite", "frame", "seed")
 
 
 def as_ours(saved: dict[str, Any], groups: list[Group], algorithm: str) -> dict[str, Any]:
@@ -34,7 +34,9 @@ def _group(theirs: Group, own: Group, index: int, algorithm: str) -> Group:
                 "optimizer of the plain parameters, and then add the others by add_param_group"
             )
     checkpoint.check_count(len(theirs["params"]), len(entries), index)
-    group = {key: own[key] for key in _OURS_ALONE if key in own}
+    # An older AdamW saved itself as Adam, so our own setting stands. torch's SGD never decouples.
+    unsaid = checkpoint.LATER_OPTIONS if algorithm == "SemiRiemAdam" else ()
+    group = {key: own[key] for key in (*_OURS_ALONE, *unsaid) if key in own}
     group |= {key: value for key, value in theirs.items() if key not in _MEANS}
     record = checkpoint.record(algorithm, group, [(e.param, e.manifold) for e in entries])
     # The record brings back the later options, and only where a group of ours would have them.
