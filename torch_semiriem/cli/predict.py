@@ -10,7 +10,7 @@ from torch_semiriem import _arguments, graph
 from torch_semiriem.cli import _flags, _inputs, _terminal
 from torch_semiriem.cli._outputs import Outputs
 from torch_semiriem.graph import _csv, _files
-from torch_semiriem.graph.links import ResourceAllocation
+from torch_semiriem.graph._scoring.ranker import row_of_label
 
 EXAMPLE = "semiriem predict edges.csv -k 20 -o missing.csv"
 NOTES = """\
@@ -31,10 +31,9 @@ def run(options: argparse.Namespace) -> None:
     outputs = Outputs(options, endings=(".csv",), heading=",".join(_COLUMNS))
     k = _arguments.integer("-k", options.k, at_least=1)
     edges = _inputs.read_graph(options, options.edges, options.directed)
-    if options.node is not None:
+    if options.node is not None and options.node not in edges.names:
         try:
-            # Any ranker knows the names, and this one needs no training first.
-            ResourceAllocation(edges)._row(options.node)
+            row_of_label(options.node, edges.names, edges.labels or [])
         except KeyError as error:
             raise ValueError(f"in {options.edges}, {error.args[0]}") from None
     progress = _terminal.progress(options, "fitting the link model")

@@ -72,15 +72,19 @@ class Ranker(abc.ABC):
         """The row of a name, or else of a label that only one node has."""
         if name in self._rows:
             return self._rows[name]
-        labels = self.labels if by_label and self.labels else []
-        if len(rows := [row for row, label in enumerate(labels) if label == name]) == 1:
-            return rows[0]
-        if rows:
-            names = ", ".join(repr(self.names[row]) for row in rows[:5])
-            raise KeyError(f"{len(rows)} nodes have the label {name!r}; name one, as of {names}")
-        by_text = {str(known).lower(): known for known in [*labels, *self.names]}
-        if type(twin := by_text.get(str(name).lower(), name)) is not type(name):
-            raise KeyError(f"no node is named {name!r}; is it {twin!r}? {TEXT_AND_NUMBERS}")
-        close = difflib.get_close_matches(str(name).lower(), by_text, 3)
-        hint = " or ".join(repr(by_text[text]) for text in close)
-        raise KeyError(f"no node is named {name!r}" + (f"; is it {hint}?" if hint else ""))
+        return row_of_label(name, self.names, self.labels if by_label and self.labels else [])
+
+
+def row_of_label(name: Any, names: list[Any], labels: list[str]) -> int:
+    """The row of the one node with this label. A `KeyError` says what else may have been meant."""
+    if len(rows := [row for row, label in enumerate(labels) if label == name]) == 1:
+        return rows[0]
+    if rows:
+        some = ", ".join(repr(names[row]) for row in rows[:5])
+        raise KeyError(f"{len(rows)} nodes have the label {name!r}; name one, as of {some}")
+    by_text = {str(known).lower(): known for known in [*labels, *names]}
+    if type(twin := by_text.get(str(name).lower(), name)) is not type(name):
+        raise KeyError(f"no node is named {name!r}; is it {twin!r}? {TEXT_AND_NUMBERS}")
+    close = difflib.get_close_matches(str(name).lower(), by_text, 3)
+    hint = " or ".join(repr(by_text[text]) for text in close)
+    raise KeyError(f"no node is named {name!r}" + (f"; is it {hint}?" if hint else ""))
