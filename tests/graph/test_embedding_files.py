@@ -179,6 +179,13 @@ def test_fields_from_numpy_are_saved_so_that_they_load(tmp_path):
     assert before.nearest("w") == found.nearest("a")
 
 
+def test_a_file_whose_labels_are_numbers_loads_them_as_text(tmp_path):
+    path = tmp_path / "a.pt"
+    Embedding("abcd", LINE, sr.Minkowski(1, 1)).save(path)
+    torch.save(torch.load(path) | {"labels": [1, 2, 3, 4]}, path)
+    assert Embedding.load(path).labels == list("1234")
+
+
 def test_a_npz_has_the_vectors_if_there_are_any(tmp_path):
     path, embedding = tmp_path / "points.npz", Embedding(range(4), LINE, sr.Minkowski(1, 1))
     embedding.save(path)

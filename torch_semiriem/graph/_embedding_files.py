@@ -18,11 +18,12 @@ _FIELDS = (*_FIRST_FIELDS, "likelihood", "labels", "recipe")
 
 
 def write_pt(path: Path, fields: dict[str, Any]) -> None:
-    saved = {name: fields.get(name) for name in _FIELDS} | {
+    saved = {name: fields.get(name) for name in _FIELDS}
+    saved |= {
         "version": VERSION,
         "names": list(map(_packed, fields["names"])),
-        "likelihood": fields["likelihood"] and str(fields["likelihood"]),
-        "recipe": fields["recipe"] and {k: _packed(v) for k, v in fields["recipe"].items()},
+        "likelihood": saved["likelihood"] and str(saved["likelihood"]),
+        "recipe": saved["recipe"] and {k: _packed(v) for k, v in saved["recipe"].items()},
         # A view would take along all of its storage.
         "points": fields["points"].cpu().clone(memory_format=torch.contiguous_format),
         "space": _spaces.describe(fields["space"]),

@@ -68,7 +68,7 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
                 f"{len(self._rows)} of them distinct, and the shape {tuple(self.points.shape)}"
             )
         if self.labels is not None:
-            vars(self)["labels"] = _checked_labels(self.labels, len(self))
+            vars(self)["labels"] = _checked_labels(map(str, self.labels), len(self))
         # A likelihood that does not suit the space is refused now, and not at its first use.
         self._scorer_on(self.directed)
 
