@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._numerics.elementary import axis_signs
+from torch_semiriem.graph import _spaces
 from torch_semiriem.graph._linking.counts import Paths
 from torch_semiriem.graph.data import Graph
 from torch_semiriem.graph.training import embed
@@ -41,9 +42,7 @@ class Closeness:
             sharpness=_SHARPNESS,
             distributed=False,
         )
-        points = (
-            space.origin(dtype=torch.float64).as_subclass(Tensor).repeat(count + self._shift, 1)
-        )
+        points = _spaces.origin(space).repeat(count + self._shift, 1)
         points[joined] = space.projx(found.points.double())
         self.points = points
         self._signs = axis_signs(space.p, space.q, points)
