@@ -128,3 +128,15 @@ def test_a_precision_from_some_of_the_nodes_is_near_that_from_all(options, monke
     monkeypatch.setattr(metrics, "_QUICK_PAIRS", 0)
     found = sr.graph.evaluate(embedding, edges.tolist(), **options).precision
     assert found == pytest.approx(0.25, abs=0.1)
+
+
+def test_undirected_edges_that_are_listed_once_count_both_ways():
+    known, wanted = torch.tensor([[0, 1], [1, 2]]), torch.tensor([[2], [3]])
+    x, space = torch.tensor([[0.0], [1], [2], [4]]), sr.Minkowski(0, 1)
+    line = sr.graph.Embedding(range(4), x, space, likelihood="nearness")
+    assert sr.graph.evaluate(line, known).map == 1
+    assert sr.graph.evaluate(line, wanted, known=known).mean_rank == 1.5
+    assert [name for name, _ in line.nearest(1, exclude=known)] == [3]
+    # Where the graph declares a direction, or the points do not, node 0 stands in the way of 1.
+    assert sr.graph.evaluate(line, nx.DiGraph(known.T.tolist())).map == 0.75
+    assert sr.graph.evaluate(sr.graph.Embedding(range(4), x, space), known).map == 0.75

@@ -40,7 +40,7 @@ def checked_graph(init: Embedding, data: Any, space: SpaceForm) -> Graph:
         raise ValueError(
             f"init lies in {init.space}, not in {space}: ask for that space, or drop init"
         )
-    graph = data if isinstance(data, Graph) else init._as_graph(data)
+    graph = data if isinstance(data, Graph) else as_graph(data, directed=init.directed or None)
     init._require_a_node_of(graph)
     return graph
 

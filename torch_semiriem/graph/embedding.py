@@ -244,12 +244,16 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
         return embedding
 
     @property
+    def _knows_direction(self) -> bool:
+        return self.likelihood is not None
+
+    @property
     def _scorer(self) -> PointScorer:
         return self._scorer_on(self.directed)
 
     def _scorer_on(self, directed: bool) -> PointScorer:
         # Points that do not say how they were trained are read as `embed` would have trained them.
-        directed = self.directed or (directed and self.likelihood is None)
+        directed = self.directed or (directed and not self._knows_direction)
         return scorer_for(self.space, directed, self.likelihood)
 
     @property

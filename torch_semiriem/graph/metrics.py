@@ -66,8 +66,8 @@ def evaluate(
 
     Args:
         embedding: An `Embedding` or a `LinkModel`, which has each node of the graphs.
-        graph: The edges to find: anything that `as_graph` takes. Pairs are directed if the
-            embedding is.
+        graph: The edges to find: anything that `as_graph` takes. Pairs, an `edge_index` and
+            a matrix take the direction that the embedding was trained with.
         known: Edges to leave out of the ranking, such as those that were trained on.
         sample: Let only this many nodes rank, always the same ones.
         progress: Report on standard error.

@@ -30,18 +30,26 @@ class Ranker(abc.ABC):
     @abc.abstractmethod
     def _table(self) -> Tensor: ...
 
+    @property
+    def _knows_direction(self) -> bool:
+        """Whether `directed=False` tells how the nodes were trained, and is no mere default."""
+        return True
+
     def _scorer_on(self, directed: bool) -> Scorer:
         """The scorer for the edges of a graph that is `directed`, or is not."""
         return self._scorer
 
     def _as_graph(self, data: Any) -> Graph:
-        """`data` as a graph, in which bare pairs have the direction of these nodes' own edges."""
+        """`data` as a graph, with the direction of these nodes' own edges if it declares none."""
         if self.directed and isinstance(data, Graph) and not data.directed:
             warnings.warn(
                 f"{self} is directed, so each edge of the undirected {data!r} counts both ways. "
                 "If its edges have a direction, read it with directed=True",
                 stacklevel=3,
             )
+        # A list or a matrix may hold each undirected edge just once. A DiGraph has `successors`.
+        if self._knows_direction and not (isinstance(data, Graph) or hasattr(data, "successors")):
+            return as_graph(data, directed=self.directed)
         return as_graph(data, directed=self.directed or None)
 
     def _require_a_node_of(self, graph: Graph) -> None:
