@@ -92,7 +92,7 @@ def _own_device(device: torch.device) -> contextlib.AbstractContextManager[Any]:
 
 def _make_group(device: torch.device) -> None:
     missing = [name for name in ("MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]
-    if os.environ.get("RANK") not in map(str, range(announced())):
+    if os.environ.get("RANK") not in [str(rank) for rank in range(announced())]:
         missing.insert(0, f"RANK from 0 to {announced() - 1}")
     if missing:
         raise ValueError(
