@@ -66,7 +66,8 @@ class Neighbours:
         from scipy.sparse import csr_array
 
         entries = np.ones(len(self.ends), bool), self.ends, self.starts.astype(np.int32)
-        return csr_array(entries, (self.count,) * 2).sorted_indices()
+        # SciPy may sort the indices in place.
+        return csr_array(entries, (self.count,) * 2, copy=True)
 
     @functools.cached_property
     def cyclic_edge(self) -> tuple[int, int] | None:

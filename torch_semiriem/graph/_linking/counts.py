@@ -32,7 +32,7 @@ class Paths:
 
     def __init__(self, graph: Graph) -> None:
         self.count, self.directed = len(graph.names), graph.directed
-        self.forward = Neighbours(graph).matrix.astype(float)
+        self.forward = Neighbours(graph).matrix.sorted_indices().astype(float)
         forward, back, either = self.forward, self.forward.T.tocsr(), either_way(self.forward)
         is_small = self.count * (either.nnz + 20 * self.count) <= _AFFORDABLE
         budget = np.inf if is_small else _PATHS_AN_EDGE * max(len(graph.edges), 500_000)
