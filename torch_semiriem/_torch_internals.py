@@ -50,7 +50,8 @@ def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
 
 
 def add_one_to_each(counters: list[Tensor]) -> None:
-    torch._foreach_add_(counters, 1)
+    # On the CPU a plain 1 would be made a tensor anew for each counter.
+    torch._foreach_add_(counters, torch.tensor(1, device="cpu"), alpha=1)
 
 
 def length_of_each(tensors: list[Tensor]) -> list[Tensor]:

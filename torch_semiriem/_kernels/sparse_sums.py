@@ -32,7 +32,7 @@ def distinct(indices: Tensor, length: int) -> tuple[np.ndarray, np.ndarray]:
     rows, places = np.empty(count, np.int64), np.empty(count, np.int64)
     by_bits = words <= count
     work = np.zeros(2 * words if by_bits else 1 << (2 * count - 1).bit_length(), np.int64)
-    found = _number_rows(tuple(Matrix.of(indices)), length, by_bits, work, rows, places)
+    found = _number_rows(Matrix.fields_of(indices), length, by_bits, work, rows, places)
     if found < 0:
         raise IndexError(f"a sparse gradient names row {rows[0]} of a table of {length} rows")
     return rows[:found], places
@@ -41,15 +41,15 @@ def distinct(indices: Tensor, length: int) -> tuple[np.ndarray, np.ndarray]:
 def summed(values: Tensor, places: np.ndarray, count: int) -> Tensor:
     """Add each row of `values`, in their order, to its place among `count` rows."""
     sums = np.zeros((count, values.shape[1]), f"f{values.itemsize}")
-    _add_rows(tuple(Matrix.of(values)), places, sums)
+    _add_rows(Matrix.fields_of(values), places, sums)
     return torch.from_numpy(sums)
 
 
 def try_out(dtype: np.dtype) -> None:
     """Sum no entries."""
     none = np.empty(0, np.int64)
-    _number_rows(tuple(Matrix()), 0, True, none, none, none)
-    _add_rows(tuple(Matrix()), none, np.empty((0, 0), dtype))
+    _number_rows(Matrix.fields_of(None), 0, True, none, none, none)
+    _add_rows(Matrix.fields_of(None), none, np.empty((0, 0), dtype))
 
 
 @jit

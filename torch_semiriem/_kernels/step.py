@@ -34,13 +34,12 @@ from torch_semiriem._kernels.toolkit.simd_memory import (
 # So many entries repay waking a thread.
 _ENTRIES_A_THREAD = 1 << 15
 _EVERY_ROW = np.empty(0, np.int64)
-_ABSENT = tuple(Matrix())
 
 
 def step(space: QuadricSpec, rule: StepRule, matrices: Operands, rows: Any = _EVERY_ROW) -> None:
     """Step points in place. If the gradient has only some distinct rows, `rows` names them."""
     (count, width), size = matrices.gradient.shape, matrices.gradient.itemsize
-    tables = tuple([_ABSENT if each is None else tuple(Matrix.of(each)) for each in matrices])
+    tables = tuple(map(Matrix.fields_of, matrices))
     given = tuple(space), tuple([float(number or 0) for number in rule]), tables, rows
 
     def work(start: int, stop: int) -> None:
@@ -52,8 +51,8 @@ def step(space: QuadricSpec, rule: StepRule, matrices: Operands, rows: Any = _EV
 
 def try_out(dtype: np.dtype) -> None:
     """Step no rows, and sum no sparse entries."""
-    rule = (0.0,) * len(StepRule._fields)
-    _step_rows(0, 0, tuple(QuadricSpec()), rule, (_ABSENT,) * 5, _EVERY_ROW, np.empty(0, dtype))
+    rule, tables = (0.0,) * len(StepRule._fields), (Matrix.fields_of(None),) * 5
+    _step_rows(0, 0, tuple(QuadricSpec()), rule, tables, _EVERY_ROW, np.empty(0, dtype))
     sparse_sums.try_out(dtype)
 
 

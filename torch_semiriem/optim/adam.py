@@ -15,6 +15,9 @@ from torch_semiriem.optim._stepping.first_order import FirstOrderOptimizer
 from torch_semiriem.optim._stepping.options import coupled_decay, decayed, number, scalar
 from torch_semiriem.optim._stepping.states import MomentNames, Update
 
+_MOMENTS = MomentNames("exp_avg", "exp_avg_sq")
+_WITH_PEAK = _MOMENTS._replace(peak="max_exp_avg_sq")
+
 
 class SemiRiemAdam(FirstOrderOptimizer):
     """Adam along `-[Df]⁺`, with one second moment for each point.
@@ -99,7 +102,7 @@ class SemiRiemAdam(FirstOrderOptimizer):
         _arguments.choice("amsgrad", group["amsgrad"], (False, True))
 
     def _moment_names(self, group: Group) -> MomentNames:
-        return MomentNames("exp_avg", "exp_avg_sq", "max_exp_avg_sq" if group["amsgrad"] else None)
+        return _WITH_PEAK if group["amsgrad"] else _MOMENTS
 
     def _rule(self, group: Group, rate: Scalar, count: int | Tensor, is_first: bool) -> StepRule:
         decay, square_decay = map(scalar, group["betas"])

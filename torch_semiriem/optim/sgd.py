@@ -29,6 +29,7 @@ from torch_semiriem.optim._stepping.torch_step import Gradient
 _FLATNESS = 0.9
 # The options that a line search has no use for, at the values that leave them out.
 _WITHOUT_SEARCH = {"momentum": 0, "weight_decay": 0, "max_step": None, "nonfinite": "raise"}
+_MOMENTUM, _NO_MOMENTS = MomentNames("momentum_buffer"), MomentNames(None)
 
 
 class SemiRiemSGD(Solver, FirstOrderOptimizer):
@@ -178,7 +179,7 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
         line = Line(objective, start, -frame(start.gradient))
         t = directions.first_step(objective.space, start, line, memory)
         found = search(line, t, self._options["line_search"], _FLATNESS)
-        if found is None or found.end is None:
+        if found.end is None:
             return None
         return found.end, Memory(reach=found.t, decrease=found.decrease)
 
@@ -201,12 +202,12 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
         super()._finish(updates)
         for update in () if updates[0].entry.group["momentum"] else updates:
             # Momentum that is switched off is not transported, and would come back not tangent.
-            stale = self.state[update.entry.param].get("momentum_buffer")
+            stale = update.state.get("momentum_buffer")
             if stale is not None and not parameters.is_flat(update.entry.manifold):
                 stale.zero_()
 
     def _moment_names(self, group: Group) -> MomentNames:
-        return MomentNames("momentum_buffer" if group["momentum"] else None)
+        return _MOMENTUM if group["momentum"] else _NO_MOMENTS
 
     def _rule(self, group: Group, rate: Scalar, count: int | Tensor, is_first: bool) -> StepRule:
         return StepRule(

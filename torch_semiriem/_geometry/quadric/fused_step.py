@@ -24,18 +24,18 @@ def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Momen
     """Step `x` and its moments in place. `grad` is dense, or sparse in its first dimension."""
     from torch_semiriem._kernels import step as kernel
 
-    column = (*x.shape[:-1], 1)
-    shapes = x.shape, column, column
-    state = [_fitted(moment, shape, x.dtype) for moment, shape in zip(moments, shapes, strict=True)]
-    operands = Operands(x, _fitted(grad, x.shape, x.dtype), *state)
-    if 0 in x.shape:
+    shape, dtype = x.shape, x.dtype
+    column = (*shape[:-1], 1)
+    state = list(map(_fitted, moments, (shape, column, column), (dtype,) * 3))
+    operands = Operands(x, _fitted(grad, shape, dtype), *state)
+    if 0 in shape:
         return
-    space = spec_of(layout, x.dtype, *layout.widths)
+    space = spec_of(layout, dtype, *layout.widths)
     if grad.is_sparse:
         for matrices, rows in _summed(operands):
             kernel.step(space, rule, matrices, rows)
     else:
-        for matrices in [operands] if x.dim() == 2 else _as_matrices(operands):
+        for matrices in [operands] if len(shape) == 2 else _as_matrices(operands):
             kernel.step(space, rule, matrices)
     for moment, stepped in zip(moments, state, strict=True):
         if moment is not None and stepped is not moment:

@@ -25,15 +25,18 @@ Integers = Any
 class Matrix(NamedTuple):
     """A matrix in memory, with its strides in bytes. The address of an absent one is 0."""
 
-    address: int = 0
-    row_stride: int = 0
-    column_stride: int = 0
-    width: int = 0
+    address: int
+    row_stride: int
+    column_stride: int
+    width: int
 
     @staticmethod
-    def of(matrix: Tensor) -> "Matrix":
+    def fields_of(matrix: Tensor | None) -> tuple[int, int, int, int]:
+        """The record as a kernel takes it."""
+        if matrix is None:
+            return 0, 0, 0, 0
         (row, column), size = matrix.stride(), matrix.itemsize
-        return Matrix(matrix.data_ptr(), row * size, column * size, matrix.shape[1])
+        return matrix.data_ptr(), row * size, column * size, matrix.shape[1]
 
 
 class Rows(NamedTuple):

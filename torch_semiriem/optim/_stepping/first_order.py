@@ -85,7 +85,8 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         if any(created) or any(group["nonfinite"] == "raise" for group in self.param_groups):
             torch.compiler.disable(self._prepare)(entries)
         for entry, grad, keys in zip(entries, grads, created, strict=True):
-            update = self._update(entry, grad, math.inf, self.state[entry.param]["step"], keys)
+            state = self.state[entry.param]
+            update = self._update(entry, grad, math.inf, state["step"], state, keys)
             commit(self._apply(Batch(StepRoute.TORCH_PATH, [update])))
             self._finish([update])
 
@@ -159,11 +160,15 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             self._check_start(list(itertools.compress(entries, missing)))
         lengths = batches.useful_lengths(entries, grads)
         gradients.require_finite(entries, grads, lengths)
-        for entry, absent in itertools.compress(zip(entries, missing, strict=True), missing):
-            names = self._moment_names(entry.group)
-            self.state[entry.param] |= {name: states.blank(entry, name, names) for name in absent}
-        counts = states.counts([self.state[entry.param]["step"] for entry in entries])
-        updates = list(map(self._update, entries, grads, lengths, counts, missing))
+        kept, counters = [], []
+        for entry, absent in zip(entries, missing, strict=True):
+            state = self.state[entry.param]
+            for name in absent:
+                state[name] = states.blank(entry, name, self._moment_names(entry.group))
+            kept.append(state)
+            counters.append(state["step"])
+        counts = states.counts(counters)
+        updates = list(map(self._update, entries, grads, lengths, counts, kept, missing))
         self._edge_watch.look(updates)
         return updates
 
@@ -174,20 +179,25 @@ class FirstOrderOptimizer(ManifoldOptimizer):
                 batches.require_kernel(entry)
 
     def _update(
-        self, entry: Entry, grad: Tensor, length: float, count: int | Tensor, created: list[str]
+        self,
+        entry: Entry,
+        grad: Tensor,
+        length: float,
+        count: int | Tensor,
+        state: dict[Any, Any],
+        created: list[str],
     ) -> Update:
-        state, names = self.state[entry.param], self._moment_names(entry.group)
-        x, tensors = entry.param, [state[name] if name else None for name in names]
+        x, tensors = entry.param, list(map(state.get, self._moment_names(entry.group)))
         if x.is_complex() or distributed.is_sharded(x):
             x, grad = real_part(x), real_part(grad)
             tensors = [None if tensor is None else real_part(tensor) for tensor in tensors]
-        return Update(entry, x, grad, length, Moments(*tensors), count + 1, created)
+        return Update(entry, x, grad, length, Moments(*tensors), count + 1, state, created)
 
     def _discard(self, updates: list[Update]) -> None:
         for update in updates:
             for name in update.created:
-                del self.state[update.entry.param][name]
-            if not self.state[update.entry.param]:
+                del update.state[name]
+            if not update.state:
                 del self.state[update.entry.param]
 
     def _apply(self, batch: Batch) -> list[Write]:
@@ -226,14 +236,13 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         return functools.partial(torch_step.apply_rule, manifold, rule, extras=extras)
 
     def _finish(self, updates: list[Update]) -> None:
-        params = [update.entry.param for update in updates]
-        if len(params) == 1:
-            self.state[params[0]]["step"].fill_(updates[0].step)
+        if len(updates) == 1:
+            updates[0].state["step"].fill_(updates[0].step)
         else:
-            add_one_to_each([self.state[param]["step"] for param in params])
-        for param in params:
-            if distributed.is_sharded(param) and not torch.compiler.is_compiling():
-                torch.autograd.graph.increment_version(param)
+            add_one_to_each([update.state["step"] for update in updates])
+        for update in updates:
+            if distributed.is_sharded(update.entry.param) and not torch.compiler.is_compiling():
+                torch.autograd.graph.increment_version(update.entry.param)
 
 
 def _check_decay(entry: Entry) -> None:

@@ -32,6 +32,7 @@ class Update(NamedTuple):
     grad_length: float
     moments: Moments
     step: int | Tensor
+    state: dict[str, Any]
     created: list[str]
 
 
