@@ -198,3 +198,12 @@ def test_a_npz_has_the_vectors_if_there_are_any(tmp_path):
         Embedding(range(4), LINE, sr.Minkowski(1, 1), directed=True).save(path)
     with np.load(path) as saved:
         assert set(saved) == {"names", "points"}
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".npz"])
+def test_names_that_are_alike_as_text_are_saved_with_a_warning(tmp_path, suffix):
+    space = sr.Hyperbolic(2)
+    embedding = Embedding([1, "1"], space.random(2, 3).data, space)
+    with pytest.warns(UserWarning, match="will not load again"):
+        embedding.save(tmp_path / f"points{suffix}")
+    assert (tmp_path / f"points{suffix}").exists()

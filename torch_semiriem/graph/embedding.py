@@ -186,7 +186,14 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
         _arguments.choice(f"the ending of {path}", path.suffix.lower(), SUFFIXES)
         if path.suffix.lower() == ".pt":
             files.write_pt(path, vars(self))
-        elif path.suffix.lower() == ".csv":
+            return
+        if len(set(map(str, self.names))) < len(self):
+            warnings.warn(
+                f"{path} holds names as text, in which some are alike, as 1 and '1' are. So it "
+                "will not load again: save a .pt too",
+                stacklevel=2,
+            )
+        if path.suffix.lower() == ".csv":
             files.write_csv(path, self.names, self.points)
         else:
             tensors = {"points": self.points}

@@ -45,6 +45,20 @@ def test_a_rebuilt_optimizer_takes_the_same_steps(make):
 
 
 @makers
+def test_a_saved_group_serves_as_a_group(make):
+    points = SPACE.random(2, 4)
+    old, new = (sr.ManifoldParameter(points.clone(), SPACE) for _ in range(2))
+    first = make([old])
+    saved = first.state_dict()["param_groups"][0]
+    second = type(first)([saved | {"params": [new]}])
+    assert second.state_dict() == first.state_dict()
+    assert torch.equal(*trained(first), *trained(second))
+    with pytest.raises(ValueError, match="would now be Euclidean"):
+        second.add_param_group(saved | {"params": [torch.zeros(2, 4, requires_grad=True)]})
+    assert len(second.param_groups) == 1
+
+
+@makers
 def test_a_groups_own_manifold_is_never_lost_in_silence(make):
     x = SPACE.random(2, 4).clone().requires_grad_()
     first = make([{"params": [x], "manifold": SPACE}])

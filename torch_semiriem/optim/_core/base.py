@@ -54,7 +54,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         is_record = checkpoint.is_record(manifold)
         super().__init__(params, {**kept, "manifold": None if is_record else manifold})
         if is_record:
-            checkpoint.check_rebuilt(manifold, [(e.param, e.manifold) for e in self._entries()])
+            checkpoint.check_rebuilt(manifold, _placed(self._entries()))
 
     def __getstate__(self) -> dict[str, Any]:
         # `torch.save` writes a table's weight without its manifold, and the table may be elsewhere.
@@ -84,14 +84,17 @@ class ManifoldOptimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: Group) -> None:
         """Add parameters, with their own options and, if given, their `manifold`."""
         super().add_param_group(param_group)
+        group, index = self.param_groups[-1], len(self.param_groups) - 1
         try:
-            self._check_group(self.param_groups[-1], len(self.param_groups) - 1)
+            if checkpoint.is_record(record := group["manifold"]):
+                group["manifold"] = self.defaults["manifold"]
+                checkpoint.check_rebuilt(record, _placed(group_entries(group, index)))
+            self._check_group(group, index)
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
-        self.param_groups[-1].pop("differentiable", None)
-        options = [*self.defaults, *checkpoint.LATER_OPTIONS]
-        lost_manifold.inspect_group(self.param_groups[-1], options)
+        group.pop("differentiable", None)
+        lost_manifold.inspect_group(group, [*self.defaults, *checkpoint.LATER_OPTIONS])
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, which loads with `weights_only=True`.
@@ -170,8 +173,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
 
     def _record(self, index: int) -> checkpoint.Record:
         group = self.param_groups[index]
-        params = [(entry.param, entry.manifold) for entry in group_entries(group, index)]
-        return checkpoint.record(self._algorithm, group, params)
+        return checkpoint.record(self._algorithm, group, _placed(group_entries(group, index)))
 
     @property
     def _algorithm(self) -> str:
@@ -206,6 +208,10 @@ def group_entries(group: Group, index: int) -> Iterator[Entry]:
             # Not isinstance: torch.compile and FSDP2 do not keep the parameter's class.
             manifold = getattr(param, "manifold", parameters.EUCLIDEAN)
         yield Entry(param, group, manifold, index, position)
+
+
+def _placed(entries: Iterator[Entry]) -> list[tuple[Tensor, geoopt.Manifold]]:
+    return [(entry.param, entry.manifold) for entry in entries]
 
 
 def check_entry(entry: Entry) -> None:
