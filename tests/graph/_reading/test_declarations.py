@@ -9,6 +9,7 @@ def test_the_sides_of_a_bipartite_graph_are_numbered_apart():
     graph = read_from("% bip unweighted\n% 3 2 2\n1 1\n1 2\n2 2\n")
     assert graph.names == ["left:1", "right:1", "right:2", "left:2"]
     assert graph.edges.tolist() == [[0, 1], [0, 2], [3, 2]]
+    assert read_from("% bip\n1 1\n1 2\n2 2\n").names == graph.names
     assert listed(read_from("% bip posweighted\n1 7 2\n2 7 3\n")) == [("1", "7", 2), ("2", "7", 3)]
 
 

@@ -135,6 +135,8 @@ LAUGHS = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(10))
         (graphml('<node id="a"/></graph><graph><node id="b"/>'), "holds 2 graphs"),
         pytest.param("graph [" + " a [" * 5000, "not valid GML", id="deep"),
         ('{"nodes": [1, 2], "links": []}', "JSON"),
+        ("(1, 2)\n(2, 3)\n", "tuples"),
+        ("[('a', 'b'), ('b', 'c')]", "tuples"),
         ("digraph G {\na -> b\n}", "Graphviz"),
     ],
 )

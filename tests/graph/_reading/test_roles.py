@@ -38,6 +38,7 @@ def as_text(rows, ends=(0, 1)):
         ([(1, "pp", 2), (2, "pp", 3), (3, "pp", 1)], "taken for the targets"),
         ([(1, "knows", 2), (2, "part_of", 3), (3, "knows", 1)], "were merged"),
         ([("Ann", "likes", "tea"), ("Bob", "likes", "jam")], None),
+        ([(1, "->", 5), (2, "->", 5), (3, "->", 7)], "taken for the targets"),
         ([(11, "pd", 52), (11, "pd", 77), (13, "pd", 90)], "taken for the targets"),
         ([(u, f"r{DRAW(5)}", v) for u, v in FEW_TIES], "were merged"),
     ],
@@ -72,6 +73,7 @@ def test_the_headings_of_triples_are_believed(text, warning):
         ([(9000 + 3 * row, u, v) for row, (u, v) in enumerate(FEW_TIES)], (1, 2)),
         ([(3600 + 20 * (row // 9), u, v) for row, (u, v) in enumerate(TIES * 2)], (1, 2)),
         ([(10**9 + row // 2, u, v) for row, (u, v) in enumerate(TIES)], (1, 2)),
+        ([("e", u, v) for u, v in FEW_TIES], (1, 2)),
         ([("e1", "Ann", "Bob"), ("e2", "Bob", "Cy")], (1, 2)),
     ],
 )
@@ -87,7 +89,7 @@ def test_where_the_values_contradict_the_guess_the_refusal_names_the_right_colum
     ("rows", "columns"),
     [
         ([(100 + node, node, (node + 1) % 6) for node in range(6)], "2,3"),
-        ([(node, 500 + node % 2, (node + 1) % 9) for node in range(9)], "1,3"),
+        ([(100 + node, node % 2, 100 + (node + 1) % 6) for node in range(6)], "1,3"),
     ],
 )
 def test_a_few_rows_that_may_not_be_weighted_edges_are_read_so_with_a_warning(rows, columns):
@@ -120,6 +122,7 @@ ORDINARY = {
     "ratings with times": [(u, 100 + v, 1 + DRAW(5), 10**9 + DRAW(999)) for u, v in RATED],
     "prices of items": [(f"u{user}", item, item % 8 + 1) for user, item in RATED],
     "a log": [(user, f"c{item}", 1 + DRAW(12)) for user, item in RATED * 4],
+    "a log of marks": [(1 + DRAW(99), 5000 + DRAW(4), 1 + DRAW(99)) for _ in range(120)],
     "a path": [(node, node + 1, 1 + DRAW(30)) for node in range(30)],
     "a path backwards": [(node, node - 1, 1) for node in range(5, 0, -1)],
     "a tree": [(node, node // 2, 1 + DRAW(9)) for node in range(2, 30)],

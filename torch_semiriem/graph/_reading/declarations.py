@@ -9,7 +9,7 @@ import numpy as np
 from torch_semiriem.graph._reading.options import ReadOptions, option
 from torch_semiriem.graph._reading.rows import Row
 
-_BANNER = re.compile(r"%\s*(sym|asym|bip)\s+\w*(weighted|positive|signed|rating|dynamic|multi)\w*")
+_BANNER = re.compile(r"%\s*(a?sym|bip)(\s+\w*(weighted|positive|signed|rating|dynamic|multi)\w*)?")
 _COUNTS = re.compile(r"%((?:\s+\d{1,18}){3})")
 _NAMED_COUNTS = re.compile(r"(?i)#\s*nodes:\s*\d+,?\s+edges:\s*(\d{1,18})")
 _COUNT = re.compile(r"\d{1,18}")

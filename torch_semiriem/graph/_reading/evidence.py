@@ -52,18 +52,22 @@ def for_triples(first: Column, middle: Column, last: Column) -> float:
     if middle.names and all(map(headings.names_a_relation, middle.names)):
         return DOUBT + max(0.0, odds)
     has_many_types = len(middle.names) > len(first.names | last.names)
-    return 0.0 if has_many_types or first.names.isdisjoint(last.names) else odds
+    if has_many_types or first.names.isdisjoint(last.names):
+        return 0.0
+    # Types that are numbers are counted from 0 or 1, as a rule.
+    return odds + _BROKEN * (middle.holds_numbers and middle.names.isdisjoint("01"))
 
 
 def for_row_numbers(first: Column, middle: Column, last: Column) -> float:
-    """Return the evidence that the first column numbers or times the edges in the other two."""
+    """Return the evidence that the first column only marks the edges in the other two."""
     counts = tuple(map(str, range(len(first) + 1)))
     is_count = first in (counts[:-1], counts[1:]) and len(first) >= _MANY_ROWS
     if is_count and last.holds_ids and middle[:-1] != first[1:]:  # Which would be a path.
         return PROOF
-    # A row's number is its own, and a time is no node's name and never comes back.
+    # A row's number is its own. A time, or a tag such as "e", names no node and comes in one run.
     runs = sum(1 for _ in itertools.groupby(first))
-    are_times = runs == len(first.names) > 1 and first.names.isdisjoint(middle.names | last.names)
+    is_in_runs = runs == len(first.names) and (runs > 1 or not first.holds_numbers)
+    are_times = is_in_runs and first.names.isdisjoint(middle.names | last.names)
     if not (are_times or len(first.names) == len(first)) or middle.names.isdisjoint(last.names):
         return 0.0
     return for_ends(middle, last) - for_ends(first, middle)

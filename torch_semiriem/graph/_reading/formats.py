@@ -32,6 +32,7 @@ _DIMACS = re.compile(rb"(?:\s*+[c%#].*\n)*+\s*p[ \t]+[a-z]+[ \t]+\d+[ \t]+\d+\s"
 _NTRIPLES = re.compile(rb"(?m)(?:\s*+#.*\n)*+\s*(?:<\S*>|_:\S+)[ \t]+<\S*>[ \t]+\S.*\.[ \t]*$")
 _UNREAD = {
     "JSON": re.compile(rb'\s*(\{\s*"[^"\n]*"\s*:|\[\s*(\{\s*"|\[\s*["\d]))'),
+    "a list of Python's tuples": re.compile(rb"\s*\[?\([^()\n]*,[^()\n]*\)(,\s*|\r?\n)\("),
     "Graphviz's format": re.compile(rb"\s*(strict )?(di)?graph\b[^\n{,;\t]*\{(?!['}])"),
 }
 

@@ -26,10 +26,10 @@ _ROW_NUMBERS = re.compile(r"|id|index|edge(id)?|unnamed0")
 _NOUNS = re.compile(
     r"(node|vertex|id|name|user|person|friend|gene|protein|author|actor|page|item|word|entity)s?"
 )
-# Cytoscape's codes, and the commonest verbs and shapes of a relation's name.
+# Cytoscape's codes, the commonest verbs and shapes of a relation's name, and arrows.
 _RELATIONS = re.compile(
     r"p[pdrm]|mp|rc|cr|gl|rel(ation)?_?\d*|(_|is_?a$|is_|has_|/\w+/).*|.*_(of|by|to|with|in)"
-    r"|knows|likes|follows|cites|links|binds|activates|inhibits|regulates|interacts"
+    r"|knows|likes|follows|cites|links|binds|activates|inhibits|regulates|interacts|<?[-=]+>?|→"
 )
 
 

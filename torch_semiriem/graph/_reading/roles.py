@@ -120,7 +120,7 @@ def _by_values(table: EdgeTable, free: range, options: ReadOptions) -> Roles:
     other, ends = (middle, (first, last)) if odds == as_triples else (first, (middle, last))
     doubt = (
         f"from {table.place} on, column {other + 1} may hold "
-        f"{'types of edge' if other == middle else 'row numbers or times'}; if so, pass "
+        f"{'types of edge' if other == middle else 'row numbers, times or tags'}; if so, pass "
         f"{table.advice(*ends)}, and if column {last + 1} holds weights, "
         f"{table.advice(first, middle, last)}"
     )

@@ -46,10 +46,7 @@ def fits(update: Update) -> bool:
         return False
     if takes_over_dispatch(x) or x.is_neg():
         return False
-    for moment in update.moments:
-        if moment is not None and (moment.dtype is not x.dtype or moment.device != x.device):
-            return False
-    return True
+    return all(m is None or (m.dtype is x.dtype and m.device == x.device) for m in update.moments)
 
 
 def can_fuse(update: Update) -> bool:
@@ -57,4 +54,4 @@ def can_fuse(update: Update) -> bool:
     x = update.x
     if update.entry.group["fused"] is False or x.itemsize < 4 or not (x.is_cpu or x.is_cuda):
         return False
-    return all([t.is_contiguous() for t in (x, update.grad, *update.moments) if t is not None])
+    return all(t is None or t.is_contiguous() for t in (x, update.grad, *update.moments))
