@@ -5,6 +5,7 @@ Times are CPU milliseconds on one thread, taken in turns.
 
 import argparse
 import functools
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -35,6 +36,17 @@ def stepper(kind: Callable[..., Any], params: list[Tensor], **options: Any) -> S
     return kind(params, lr=RATE, **options).step
 
 
+def checked(params: list[Tensor], step: Step) -> Step:
+    """A step of torch's behind the quickest check that we know for NaN and inf."""
+
+    def check_and_step() -> None:
+        flat = (param.grad.view(-1) for param in params)
+        if math.isfinite(sum(grad.dot(grad).item() for grad in flat)):
+            step()
+
+    return check_and_step
+
+
 def milliseconds(steps: Mapping[str, Step], rounds: int) -> dict[str, float]:
     samples: dict[str, list[float]] = {name: [] for name in steps}
     for _ in range(rounds + 1):
@@ -53,9 +65,11 @@ def transformer(width: int, layers: int) -> list[Tensor]:
 def plain_rows(width: int, layers: int, rounds: int) -> Iterator[list[str]]:
     model = functools.partial(transformer, width, layers)
     for name, (ours, theirs, options) in RULES.items():
+        watched = model()
         steps = {
             "torch": stepper(theirs, model(), **options),
             "fused": stepper(theirs, model(), fused=True, **options),
+            "checked": checked(watched, stepper(theirs, watched, fused=True, **options)),
             "raise": stepper(ours, model(), **options),
             "skip": stepper(ours, model(), nonfinite="skip", **options),
         }
@@ -111,7 +125,7 @@ def main(argv: list[str] | None = None) -> None:
     print_table(
         f"A transformer's {len(params)} tensors, {sum(map(torch.numel, params)):,} entries (ms)",
         [
-            *("rule", "torch.optim", "torch.optim, fused", 'ours, "raise"', 'ours, "skip"'),
+            *("rule", "torch.optim", "fused", "fused and checked", 'ours, "raise"', 'ours, "skip"'),
             *('"raise" / torch.optim', '"skip" / torch.optim'),
         ],
         plain_rows(options.width, options.layers, options.rounds),
