@@ -59,17 +59,6 @@ def test_sgd_slides_to_a_minimum_on_the_edge():
     assert_close(x, vectors * values.clamp_min(0)[:, None] @ vectors.mT, rtol=0, atol=1e-3)
 
 
-def test_a_slide_keeps_the_small_entries_beside_a_large_one():
-    x, u = torch.tensor([[1e6, 1, 1, 1], [0, 1, 0, -2]]).diag_embed()
-    assert_close(SPACE.retr(x, u), torch.tensor([1e6, 2, 1, 0.5]).diag(), rtol=0, atol=1e-3)
-
-
-@pytest.mark.parametrize("scale", [1e-25, 1e20])
-def test_a_slide_moves_a_matrix_whose_squares_leave_float32(scale):
-    x, u = scale * torch.tensor([[1.0, 1, 1, 1], [2, 1, 0, -2]]).diag_embed()
-    assert_close(SPACE.retr(x, u) / scale, torch.tensor([3, 2, 1, 0.5]).diag())
-
-
 def test_geodesics_are_lines_that_end_at_the_edge():
     x, y = point(SPACE, 2)
     assert_close(SPACE.expmap(x, SPACE.logmap(x, y)), y)

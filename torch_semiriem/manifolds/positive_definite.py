@@ -13,7 +13,7 @@ from torch_semiriem._numerics.matrices import (
     identity_like,
     replace_where,
 )
-from torch_semiriem._numerics.torch_modes import surely_none, visibly_any, widest_dtype
+from torch_semiriem._numerics.torch_modes import surely_none, visibly_any
 
 # Cholesky's factorisation errs by about n roundings of the diagonal, so a matrix that it accepts
 # with twice that taken away is certainly positive definite.
@@ -57,11 +57,7 @@ class SymmetricPositiveDefinite(MatrixSpace):
         straight = inside & _is_inside(y - half, 0)
         if surely_none(~straight):
             return y
-        # The margin is a share of the whole matrix, and in float32 would swamp its small entries.
-        rest, start = (matrix.to(widest_dtype(x)) for matrix in (y - half, x))
-        slid = self._project(half + _positive_part(rest, frobenius(start)).to(y.dtype))
-        is_clear = _is_inside(slid, _STEP_MARGIN)[..., None, None]
-        slid = torch.where(is_clear, slid, slid + _roundings(slid, 2 * _STEP_MARGIN))
+        slid = self._project(half + _positive_part(y - half, frobenius(x)))
         return torch.where(
             straight[..., None, None], y, _or_nan(slid, _is_inside(slid, _STEP_MARGIN))
         )
@@ -143,16 +139,13 @@ class SymmetricPositiveDefinite(MatrixSpace):
         return f"it is not positive definite by a margin that {dtype} resolves"
 
 
-def _roundings(x: Tensor, margin: int) -> Tensor:
-    """The diagonal matrix of `margin n` roundings of each diagonal entry."""
-    info, diagonal = torch.finfo(x.dtype), x.detach().diagonal(dim1=-2, dim2=-1)
-    return torch.diag_embed(margin * (x.shape[-1] * info.eps * diagonal + info.tiny / info.eps))
-
-
 def _is_inside(x: Tensor, margin: int) -> Tensor:
-    """Whether each symmetric matrix stays definite when it loses those roundings."""
-    definite = torch.linalg.cholesky_ex(x.detach() - _roundings(x, margin)).info == 0
-    return definite & x.detach().abs().amax((-2, -1)).isfinite()
+    """Whether each symmetric matrix stays definite when its diagonal loses `margin n` roundings."""
+    info, x = torch.finfo(x.dtype), x.detach()
+    diagonal = x.diagonal(dim1=-2, dim2=-1)
+    loss = margin * (x.shape[-1] * info.eps * diagonal + info.tiny / info.eps)
+    definite = torch.linalg.cholesky_ex(x - torch.diag_embed(loss)).info == 0
+    return definite & x.abs().amax((-2, -1)).isfinite()
 
 
 def _positive_part(matrix: Tensor, least_size: Tensor) -> Tensor:
