@@ -123,6 +123,7 @@ ORDINARY = {
     "prices of items": [(f"u{user}", item, item % 8 + 1) for user, item in RATED],
     "a log": [(user, f"c{item}", 1 + DRAW(12)) for user, item in RATED * 4],
     "a log of marks": [(1 + DRAW(99), 5000 + DRAW(4), 1 + DRAW(99)) for _ in range(120)],
+    "weights that span the leaves": [(0, leaf, 1 + (leaf + 3) % 99) for leaf in range(1, 100)],
     "a path": [(node, node + 1, 1 + DRAW(30)) for node in range(30)],
     "a path backwards": [(node, node - 1, 1) for node in range(5, 0, -1)],
     "a tree": [(node, node // 2, 1 + DRAW(9)) for node in range(2, 30)],
