@@ -278,7 +278,18 @@ def test_steps_run_on_fake_tensors(make, nonfinite, sparse):
         assert [int(state["step"]) for state in optimizer.state.values()] == [2, 2, 2]
 
 
+def torch_fakes_a_real_subclass():
+    x = type("Subclass", (torch.nn.Parameter,), {})(torch.zeros(1))
+    try:
+        with FakeTensorMode(allow_non_fake_inputs=True):
+            x.detach()
+    except TypeError:
+        return False
+    return True
+
+
 @optimizers
+@pytest.mark.skipif(not torch_fakes_a_real_subclass(), reason="this torch refuses the parameters")
 def test_a_fake_step_leaves_real_parameters_alone(make):
     model = Model()
     model().backward()
