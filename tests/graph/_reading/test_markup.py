@@ -138,6 +138,8 @@ LAUGHS = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(10))
         ("(1, 2)\n(2, 3)\n", "tuples"),
         ("[('a', 'b'), ('b', 'c')]", "tuples"),
         ("digraph G {\na -> b\n}", "Graphviz"),
+        ("1 Ann\n2 Bob\n#\n1 2\n", "Trivial Graph Format"),
+        ("1 Ann Lee\r\n2 Bob Ray\r\n#\r\n1 2 knows\r\n", "Trivial Graph Format"),
     ],
 )
 def test_a_broken_or_oversized_file_is_refused(text, message):

@@ -188,6 +188,14 @@ def test_weights_do_not_stand_in_for_a_missing_end(text):
     assert len(read_from(text, columns="1,2", header=True).edges) == 2
 
 
+@pytest.mark.parametrize("header", ["Id,Label", "id,name"])
+def test_a_table_of_nodes_is_doubted(header):
+    text = f"{header}\n0,Ann\n1,Bob\n2,Cy\n"
+    read_from(text, warns="as in a table of nodes")
+    assert len(read_from(text, columns="1,2", header=True).edges) == 3
+    assert len(read_from(text + "2,Bob\n", header=True).edges) == 4
+
+
 def test_a_vague_heading_over_nodes_is_no_weight():
     assert listed(read_from("key,value\n1,2\n2,3\n")) == [("1", "2"), ("2", "3")]
 

@@ -63,7 +63,7 @@ def read_edge_list(text: bytes, options: ReadOptions) -> Graph:
         _check_first_edge(sample[start][0], edges, names, options)
         if not declared.counts:
             declarations.check_first_row(sample[start], edges, names, options)
-    _check_names(names, table, options)
+    _check_names(names, len(edges), table, options)
     if not (declared.is_a_row and declared.counts == [len(names)]):
         declarations.check_count(declared.line, declared.counts, len(edges), options)
     if declared.kind == "bip":
@@ -160,8 +160,15 @@ def _check_first_edge(line: int, edges: np.ndarray, names: list[str], options: R
     options.warnings.append(f"{doubt}. It was taken as an edge")
 
 
-def _check_names(names: list[str], table: EdgeTable, options: ReadOptions) -> None:
-    """Warn of a dash for a gap, of Bob beside BOB, or of 7 beside the 7.0 that pandas may write."""
+def _check_names(names: list[str], rows: int, table: EdgeTable, options: ReadOptions) -> None:
+    """Warn of a table of nodes, a dash for a gap, Bob beside BOB, or 7 beside pandas' 7.0."""
+    first = (table.header or names)[0]
+    is_guessed_pair = options.columns is None and len(table.columns) == 2
+    if is_guessed_pair and len(names) == 2 * rows and headings.plain(first) == "id":
+        options.warnings.append(
+            f"no two rows below {shown(first)} share a name, as in a table of nodes; read the "
+            f"table of edges instead, or if these are edges, pass {table.advice(0, 1)}"
+        )
     if table.header and len(table.header) > 3 and "-" in names:
         options.warnings.append(
             "'-' is a node; if it marks a missing name, drop those lines, or name other columns "

@@ -33,6 +33,7 @@ _NTRIPLES = re.compile(rb"(?m)(?:\s*+#.*\n)*+\s*(?:<\S*>|_:\S+)[ \t]+<\S*>[ \t]+
 _UNREAD = {
     "JSON": re.compile(rb'\s*(\{\s*"[^"\n]*"\s*:|\[\s*(\{\s*"|\[\s*["\d]))'),
     "a list of Python's tuples": re.compile(rb"\s*\[?\([^()\n]*,[^()\n]*\)(,\s*|\r?\n)\("),
+    "Trivial Graph Format": re.compile(rb"(?:\d+ [^\d\s].*\n)++#\r?\n\d+ \d+\s"),
     "Graphviz's format": re.compile(rb"\s*(strict )?(di)?graph\b[^\n{,;\t]*\{(?!['}])"),
 }
 
@@ -51,8 +52,8 @@ def reader_for(text: bytes, options: ReadOptions) -> Reader:
     for name, pattern in _UNREAD.items():
         if pattern.match(head):
             raise ValueError(
-                f"this is {name}, which is not read; load it with networkx and pass that to "
-                "as_graph, or save the edges as CSV"
+                f"this is {name}, which is not read; save the edges as CSV, or load it with a "
+                "library such as networkx and pass that to as_graph"
             )
     # The rest can pass for edge lists, so the caller's word on a table's layout goes first.
     if options.columns is None and options.header is None and not options.skip:
