@@ -196,6 +196,18 @@ def test_a_table_of_nodes_is_doubted(header):
     assert len(read_from(text + "2,Bob\n", header=True).edges) == 4
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,friend,note\nAnn,Bob,ok\nBob,Cy,ok\n",
+        "id,caller,callee\ne1,Ann,Bob\ne2,Bob,Cy\n",
+        "caller,callee,id\nAnn,Bob,1\nBob,Cy,2\n",
+    ],
+)
+def test_a_column_headed_id_is_passed_over_unless_it_names_nodes(text):
+    assert listed(read_from(text, header=True)) == [("Ann", "Bob"), ("Bob", "Cy")]
+
+
 def test_a_vague_heading_over_nodes_is_no_weight():
     assert listed(read_from("key,value\n1,2\n2,3\n")) == [("1", "2"), ("2", "3")]
 

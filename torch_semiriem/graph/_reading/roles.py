@@ -86,7 +86,7 @@ def _by_headings(table: EdgeTable, header: list[str], options: ReadOptions) -> R
         if len(header) == 2 and not is_sure:
             free = [0, 1]
         if len(free) > 2:
-            free = [index for index in free if not headings.numbers_rows(header[index])]
+            free = [index for index in free if not _marks_rows(table, header[index], index)]
         if len(free) < 2:
             raise ValueError(
                 f"the header above {table.place} ({shown(', '.join(header))}) lacks a source or a "
@@ -98,6 +98,13 @@ def _by_headings(table: EdgeTable, header: list[str], options: ReadOptions) -> R
         return (*ends, weight)
     _check_left_out(table, triple or ends, options, weight)
     return ends
+
+
+def _marks_rows(table: EdgeTable, heading: str, index: int) -> bool:
+    """Whether a column is headed as row numbers are, and shares no word with the next one."""
+    column, *later = table.columns[index:]
+    shared = column.names & later[0].names if later else ()
+    return headings.numbers_rows(heading) and all(map(is_number, shared))
 
 
 def _by_values(table: EdgeTable, free: range, options: ReadOptions) -> Roles:
