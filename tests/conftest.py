@@ -1,4 +1,6 @@
 import collections
+import contextlib
+import resource
 
 import pytest
 import torch
@@ -31,3 +33,21 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def disk_with(monkeypatch):
+    """Within `disk_with(room)`, no file grows beyond so many bytes."""
+    # Python would keep the cut bytecode of a first import, and break that module for good.
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+
+    @contextlib.contextmanager
+    def disk_with(room):
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    return disk_with

@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import resource
 import shutil
 from pathlib import Path
 
@@ -92,14 +91,11 @@ def test_a_bad_output_is_refused_before_training(fail, monkeypatch, flags, messa
 
 
 @pytest.mark.parametrize("flags", ["-o a.pt -o a.csv", "-o a.csv -o a.pt"])
-def test_a_full_disk_is_one_line_and_costs_only_what_does_not_fit(run, fail, flags):
+def test_a_full_disk_is_one_line_and_costs_only_what_does_not_fit(run, fail, disk_with, flags):
     run(f"{EMBED} -o a.pt --seed 1")
-    before, limits = files(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
-    try:
+    before = files()
+    with disk_with(1000):
         status, out, complaint = fail(f"{EMBED} {flags}")
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (status, complaint) == (1, "semiriem: error: a.pt was not saved: File too large")
     assert "MAP" in out
     after = files()
@@ -108,14 +104,13 @@ def test_a_full_disk_is_one_line_and_costs_only_what_does_not_fit(run, fail, fla
 
 
 @pytest.mark.parametrize("picture", ["a.jpg", "a.pdf"])
-def test_a_picture_that_does_not_fit_is_not_left_half_written(fail, picture):
+def test_a_picture_that_does_not_fit_is_not_left_half_written(run, fail, disk_with, picture):
     pytest.importorskip("matplotlib.figure")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
-    try:
+    # Some versions of torch write a file of their own when the first optimizer is made.
+    run(f"{EMBED} -o a.csv")
+    Path("a.csv").unlink()
+    with disk_with(1000):
         complaint = fail(f"{EMBED} -o a.csv --plot {picture}")[2]
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert complaint == f"semiriem: error: {picture} was not saved: File too large"
     assert files().keys() == {"edges.csv", "a.csv"}
 

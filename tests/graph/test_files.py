@@ -1,7 +1,6 @@
 import errno
 import io
 import os
-import resource
 import stat
 
 import pytest
@@ -65,14 +64,10 @@ def test_a_checkpoint_and_an_embedding_are_told_apart(path):
 
 
 @pytest.mark.parametrize("room", [0, 100, 50_000])
-def test_a_full_disk_names_the_file_and_keeps_the_earlier_one(path, room):
-    before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
-    try:
-        with pytest.raises(OSError, match="too large") as failure:
-            _files.save({"points": torch.zeros(100_000)}, path)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+def test_a_full_disk_names_the_file_and_keeps_the_earlier_one(path, disk_with, room):
+    before = path.read_bytes()
+    with disk_with(room), pytest.raises(OSError, match="too large") as failure:
+        _files.save({"points": torch.zeros(100_000)}, path)
     assert (failure.value.errno, failure.value.filename) == (errno.EFBIG, str(path))
     assert [file.read_bytes() for file in path.parent.iterdir()] == [before]
 
