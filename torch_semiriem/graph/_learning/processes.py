@@ -66,7 +66,7 @@ def joined(distributed: bool, device: torch.device) -> Iterator[Processes]:
         return
     with _own_device(device):
         if not is_distributed():
-            _make_group(device)
+            _make_group(device, count)
         if f"{device.type}:" not in (backends := dist.get_backend_config()):
             raise ValueError(
                 f"the process group ({backends}) cannot send tensors of the {device.type}. Pass a "
@@ -90,13 +90,13 @@ def _own_device(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     return torch.accelerator.device_index(index)
 
 
-def _make_group(device: torch.device) -> None:
+def _make_group(device: torch.device, count: int) -> None:
     missing = [name for name in ("MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]
-    if os.environ.get("RANK") not in [str(rank) for rank in range(announced())]:
-        missing.insert(0, f"RANK from 0 to {announced() - 1}")
+    if os.environ.get("RANK") not in [str(rank) for rank in range(count)]:
+        missing.insert(0, f"RANK from 0 to {count - 1}")
     if missing:
         raise ValueError(
-            f"WORLD_SIZE is {announced()}, but there is no {' or '.join(missing)}. "
+            f"WORLD_SIZE is {count}, but there is no {' or '.join(missing)}. "
             "Start with torchrun, or to run alone unset WORLD_SIZE or pass distributed=False"
         )
     dist.init_process_group(dist.get_default_backend_for_device(device))

@@ -102,9 +102,10 @@ def _by_headings(table: EdgeTable, header: list[str], options: ReadOptions) -> R
 
 def _marks_rows(table: EdgeTable, heading: str, index: int) -> bool:
     """Whether a column is headed as row numbers are, and shares no word with the next one."""
+    if not headings.numbers_rows(heading):
+        return False
     column, *later = table.columns[index:]
-    shared = column.names & later[0].names if later else ()
-    return headings.numbers_rows(heading) and all(map(is_number, shared))
+    return not later or all(map(is_number, column.names & later[0].names))
 
 
 def _by_values(table: EdgeTable, free: range, options: ReadOptions) -> Roles:

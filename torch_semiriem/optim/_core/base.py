@@ -1,7 +1,7 @@
 """What all optimizers share: finding each parameter's manifold, checking it, and checkpoints."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import geoopt
@@ -54,7 +54,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         is_record = checkpoint.is_record(manifold)
         super().__init__(params, {**kept, "manifold": None if is_record else manifold})
         if is_record:
-            checkpoint.check_rebuilt(manifold, _placed(self._entries()))
+            checkpoint.check_rebuilt(manifold, with_manifolds(self._entries()))
 
     def __getstate__(self) -> dict[str, Any]:
         # `torch.save` writes a table's weight without its manifold, and the table may be elsewhere.
@@ -88,7 +88,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         try:
             if checkpoint.is_record(record := group["manifold"]):
                 group["manifold"] = self.defaults["manifold"]
-                checkpoint.check_rebuilt(record, _placed(group_entries(group, index)))
+                checkpoint.check_rebuilt(record, with_manifolds(group_entries(group, index)))
             self._check_group(group, index)
         except (TypeError, ValueError):
             self.param_groups.pop()
@@ -173,7 +173,9 @@ class ManifoldOptimizer(torch.optim.Optimizer):
 
     def _record(self, index: int) -> checkpoint.Record:
         group = self.param_groups[index]
-        return checkpoint.record(self._algorithm, group, _placed(group_entries(group, index)))
+        return checkpoint.record(
+            self._algorithm, group, with_manifolds(group_entries(group, index))
+        )
 
     @property
     def _algorithm(self) -> str:
@@ -210,7 +212,7 @@ def group_entries(group: Group, index: int) -> Iterator[Entry]:
         yield Entry(param, group, manifold, index, position)
 
 
-def _placed(entries: Iterator[Entry]) -> list[tuple[Tensor, geoopt.Manifold]]:
+def with_manifolds(entries: Iterable[Entry]) -> list[tuple[Tensor, geoopt.Manifold]]:
     return [(entry.param, entry.manifold) for entry in entries]
 
 

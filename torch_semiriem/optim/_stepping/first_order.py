@@ -160,14 +160,11 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             self._check_start(list(itertools.compress(entries, missing)))
         lengths = batches.useful_lengths(entries, grads)
         gradients.require_finite(entries, grads, lengths)
-        kept, counters = [], []
-        for entry, absent in zip(entries, missing, strict=True):
-            state = self.state[entry.param]
+        kept = [self.state[entry.param] for entry in entries]
+        for entry, state, absent in zip(entries, kept, missing, strict=True):
             for name in absent:
                 state[name] = states.blank(entry, name, self._moment_names(entry.group))
-            kept.append(state)
-            counters.append(state["step"])
-        counts = states.counts(counters)
+        counts = states.counts([state["step"] for state in kept])
         updates = list(map(self._update, entries, grads, lengths, counts, kept, missing))
         self._edge_watch.look(updates)
         return updates

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torch_semiriem.optim._core import checkpoint, parameters
-from torch_semiriem.optim._core.base import Group, group_entries
+from torch_semiriem.optim._core.base import Group, group_entries, with_manifolds
 
 # These say how torch runs a step, and not which step it takes.
 _MEANS = ("foreach", "fused", "capturable", "differentiable")
@@ -38,7 +38,7 @@ def _group(theirs: Group, own: Group, index: int, algorithm: str) -> Group:
     unsaid = checkpoint.LATER_OPTIONS if algorithm == "SemiRiemAdam" else ()
     group = {key: own[key] for key in (*_OURS_ALONE, *unsaid) if key in own}
     group |= {key: value for key, value in theirs.items() if key not in _MEANS}
-    record = checkpoint.record(algorithm, group, [(e.param, e.manifold) for e in entries])
+    record = checkpoint.record(algorithm, group, with_manifolds(entries))
     # The record brings back the later options, and only where a group of ours would have them.
     kept = {key: value for key, value in group.items() if key not in checkpoint.LATER_OPTIONS}
     return kept | {"manifold": record}
