@@ -1,9 +1,10 @@
-"""What a release offers and pickles. Run this module to record what is not recorded yet.
+"""What a release offers and pickles. Run this module at a release, to record what it adds.
 
 The records stand for users' files and programs. The pickles name this module and its functions,
 so neither may move.
 """
 
+import argparse
 import inspect
 import json
 import re
@@ -13,10 +14,12 @@ import torch
 import torch_semiriem as sr
 from tests.checkpoint_cases import FIXTURES, OPTIMIZERS, Model, mixed_spaces
 from tests.scripts import EXAMPLES
+from torch_semiriem import cli
 
 PICKLES = FIXTURES / "pickles"
 SIGNATURES = FIXTURES / "signatures.json"
 FLAGS = FIXTURES / "flags.json"
+COMMANDS = FIXTURES / "commands.json"
 HOOKS = ("_canonical_frame", "_origin", "_point_error", "_semi_normal_space", "_validate")
 
 
@@ -51,6 +54,10 @@ def spaces():
         sr.IndefiniteOrthogonal(1, 2, metric=(1, 2)),
         sr.Symplectic(1),
         sr.SymmetricPositiveDefinite(2, metric=(1, 1)),
+        sr.Product(sr.Minkowski(1, 1), sr.AntiDeSitter(2, radius=2.0)),
+        sr.ProjectiveHyperbolic(2, 2, radius=0.5),
+        sr.IndefiniteStiefel(2, 3, 1, 2),
+        sr.SymplecticStiefel(2, 1),
     ]
 
 
@@ -109,6 +116,44 @@ def results_case():
     }
 
 
+def teams(directed):
+    """Four teams of eight, each with most of its edges, and a ring that joins them."""
+    inside = [(u, v) for u in range(32) for v in range(u) if u // 8 == v // 8 and (u + 2 * v) % 5]
+    edges = [(f"n{u}", f"n{v}") for u, v in inside + [(u, (u + 9) % 32) for u in range(0, 32, 8)]]
+    return sr.graph.as_graph(edges, directed=directed)
+
+
+def links_case(directed, geometry):
+    graph = teams(directed)
+    model = sr.graph.LinkModel.fit(graph, geometry=geometry)
+    return {"graph": graph, "model": model, "top": model.top(5)}
+
+
+def layers():
+    space = sr.PseudoHyperbolic(2, 2, radius=2.0)
+    return {
+        "to": sr.nn.ToManifold(space),
+        "linear": sr.nn.ManifoldLinear(space, space),
+        "pointwise": sr.nn.Pointwise(space, torch.nn.Tanh()),
+        "attention": sr.nn.ManifoldAttention(space),
+        "from": sr.nn.FromManifold(space),
+        "classifier": sr.nn.ManifoldClassifier(space, 3),
+    }
+
+
+def outputs_of(layers):
+    x = layers["to"](torch.arange(12.0).cos().view(1, 4, 3))
+    x = layers["pointwise"](layers["linear"](x))
+    x = layers["attention"](x, x, x)
+    return [layers["from"](x).detach(), layers["classifier"](x).detach()]
+
+
+def layers_case():
+    made = layers()
+    states = {name: layer.state_dict() for name, layer in made.items()}
+    return {"layers": made, "states": states, "outputs": outputs_of(made)}
+
+
 def public_objects():
     """Each exported class and function, and each class's members that are ours, by name."""
     found = {}
@@ -142,18 +187,73 @@ def flags_of_examples():
     return {name: re.findall(r'\(\s*"(--[\w-]+)"', text) for name, text in texts.items()}
 
 
+def arguments_of_commands():
+    """The arguments of each command of `semiriem`, by each flag or by their place."""
+    (commands,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
+    found = {}
+    for command, parser in commands.choices.items():
+        places = [action for action in parser._actions if not action.option_strings]
+        for action in parser._actions:
+            for name in action.option_strings or [f"#{places.index(action)}"]:
+                found[f"{command} {name}"] = {
+                    "nargs": action.nargs,
+                    "default": repr(action.default),
+                    "required": action.required,
+                    "choices": action.choices and sorted(action.choices),
+                }
+    return found
+
+
+def breaks(before, now):
+    """How a call that fitted the parameters `before` could fail or change its meaning."""
+    positional = [entry for entry in before if "POSITIONAL" in entry[1]]
+    if [entry[:2] for entry in now[: len(positional)]] != [entry[:2] for entry in positional]:
+        yield "the positional parameters differ"
+    defaults = {name: default for name, _, default in now}
+    for name, _, default in before:
+        if name not in defaults or default not in (None, defaults[name]):
+            yield f"{name} is gone or has another default"
+    known = {entry[0] for entry in before}
+    for name, kind, default in now:
+        if name not in known and default is None and not kind.startswith("VAR"):
+            yield f"{name} is new and required"
+
+
+def argument_breaks(before, now):
+    """How a command line that fitted an argument as it was could fail or change its meaning."""
+    yield from (f"{key} differs" for key in ("nargs", "default") if now[key] != before[key])
+    if now["required"] and not before["required"]:
+        yield "it is now required"
+    if now["choices"] and not (before["choices"] and {*before["choices"]} <= {*now["choices"]}):
+        yield "it has fewer choices"
+
+
+def extended(record, now, faults):
+    """The record with all that `now` adds to it. An entry that `now` breaks stays as it was."""
+    kept = {name for name in record if name not in now or any(faults(record[name], now[name]))}
+    return now | {name: record[name] for name in kept}
+
+
 def record_what_is_missing():
     PICKLES.mkdir(exist_ok=True)
     torch.manual_seed(0)
     cases = {f"space-{space.name}": space_case(space) for space in spaces()}
     names = [name for name in OPTIMIZERS if "every-space" not in name]
     cases |= {f"optimizer-{name}": optimizer_case(name) for name in names}
-    for name, case in (cases | {"results": results_case()}).items():
+    cases |= {"results": results_case(), "layers": layers_case()}
+    cases |= {"links-undirected": links_case(False, True), "links-directed": links_case(True, True)}
+    cases |= {"links-counts": links_case(False, False)}
+    for name, case in cases.items():
         if not (PICKLES / f"{name}.pickle").exists():
-            torch.save(case, PICKLES / f"{name}.pickle")
+            # With torch's default protocol, points are saved without their manifold.
+            torch.save(case, PICKLES / f"{name}.pickle", pickle_protocol=4)
     signatures = {name: parameters_of(value) for name, value in public_objects().items()}
-    for path, now in (SIGNATURES, signatures), (FLAGS, flags_of_examples()):
-        record = now | (json.loads(path.read_text("utf-8")) if path.exists() else {})
+    for path, now, faults in [
+        (SIGNATURES, signatures, lambda before, now: breaks(before or [], now or [])),
+        (FLAGS, flags_of_examples(), lambda before, now: set(before) - set(now)),
+        (COMMANDS, arguments_of_commands(), argument_breaks),
+    ]:
+        record = extended(json.loads(path.read_text("utf-8")) if path.exists() else {}, now, faults)
         lines = [f"{json.dumps(name)}: {json.dumps(record[name])}" for name in sorted(record)]
         path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
 

@@ -55,19 +55,25 @@ def test_pickled_results_and_averages_load_whole():
     assert sr.Hyperbolic(2).check_point_on_manifold(average(torch.arange(3)))
 
 
-def breaks(before, now):
-    """How a call that fitted the parameters `before` could fail or change its meaning."""
-    positional = [entry for entry in before if "POSITIONAL" in entry[1]]
-    if [entry[:2] for entry in now[: len(positional)]] != [entry[:2] for entry in positional]:
-        yield "the positional parameters differ"
-    defaults = {name: default for name, _, default in now}
-    for name, _, default in before:
-        if name not in defaults or default not in (None, defaults[name]):
-            yield f"{name} is gone or has another default"
-    known = {entry[0] for entry in before}
-    for name, kind, default in now:
-        if name not in known and default is None and not kind.startswith("VAR"):
-            yield f"{name} is new and required"
+@stored("links-*")
+def test_a_pickled_link_model_predicts_what_it_predicted(path):
+    case = torch.load(path, weights_only=False)
+    model, pairs = case["model"], [pair for *pair, _ in case["top"]]
+    probabilities = pytest.approx([probability for *_, probability in case["top"]], rel=1e-4)
+    assert [probability for *_, probability in model.top(5)] == probabilities
+    assert model.score(pairs).tolist() == probabilities
+    assert model.check.edges > 0
+    assert sr.graph.evaluate(model, pairs, known=case["graph"]).map > 0.5
+    assert sr.graph.LinkModel.fit(case["graph"], geometry=False).names == model.names
+
+
+def test_layers_give_what_they_gave_from_a_pickle_and_from_a_state_dict():
+    case = torch.load(released.PICKLES / "layers.pickle", weights_only=False)
+    torch.testing.assert_close(released.outputs_of(case["layers"]), case["outputs"])
+    layers = released.layers()
+    for name, layer in layers.items():
+        layer.load_state_dict(case["states"][name])
+    torch.testing.assert_close(released.outputs_of(layers), case["outputs"])
 
 
 def test_every_released_name_takes_the_calls_that_it_took():
@@ -77,7 +83,8 @@ def test_every_released_name_takes_the_calls_that_it_took():
         for part in name.split("."):
             value = getattr(value, part)
         if before is not None:
-            faults += [(name, fault) for fault in breaks(before, released.parameters_of(value))]
+            now = released.parameters_of(value)
+            faults += [(name, fault) for fault in released.breaks(before, now)]
     assert faults == []
 
 
@@ -92,10 +99,36 @@ def test_every_released_name_takes_the_calls_that_it_took():
 )
 def test_a_break_of_a_signature_is_seen(now):
     before = released.parameters_of(lambda x, y=1, *, z=2: None)
-    assert any(breaks(before, released.parameters_of(now)))
+    assert any(released.breaks(before, released.parameters_of(now)))
 
 
 def test_the_examples_keep_their_flags():
     now = released.flags_of_examples()
     for name, flags in json.loads(released.FLAGS.read_text("utf-8")).items():
         assert set(flags) <= set(now.get(name, ())), name
+
+
+def test_the_commands_take_the_lines_that_they_took():
+    record, now = json.loads(released.COMMANDS.read_text("utf-8")), released.arguments_of_commands()
+    assert record.keys() <= now.keys()
+    for name, argument in now.items():
+        if name in record:
+            assert list(released.argument_breaks(record[name], argument)) == [], name
+        elif f"{name.split()[0]} -h" in record:
+            assert not argument["required"], name
+
+
+@pytest.mark.parametrize(
+    "change", [{"nargs": 2}, {"default": "2"}, {"required": True}, {"choices": ["a"]}]
+)
+def test_a_break_of_a_flag_is_seen(change):
+    before = {"nargs": None, "default": "1", "required": False, "choices": ["a", "b"]}
+    assert not any(released.argument_breaks(before, before))
+    assert any(released.argument_breaks(before, before | change))
+
+
+def test_recording_pins_a_new_argument_and_forgets_none():
+    first, more = map(released.parameters_of, (lambda x, y=1: None, lambda x, y=1, z=2: None))
+    record = {"grown": first, "shrunk": more, "gone": first}
+    found = released.extended(record, {"grown": more, "shrunk": first}, released.breaks)
+    assert found == {"grown": more, "shrunk": more, "gone": first}
