@@ -12,16 +12,9 @@ import pytest
 import torch
 
 import torch_semiriem as sr
-from torch_semiriem import _kernels
-from torch_semiriem._kernels import (
-    broadcast_pairs,
-    loading,
-    ranking,
-    solver_geometry,
-    sparse_sums,
-    step,
-)
-from torch_semiriem._kernels.toolkit import runtime
+from torch_semiriem._kernels import cpu, loading
+from torch_semiriem._kernels.cpu import broadcast_pairs, ranking, solver_geometry, sparse_sums, step
+from torch_semiriem._kernels.cpu.toolkit import runtime
 
 SPACE = sr.PseudoHyperbolic(2, 3)
 WARNING = "numba's kernels are off"
@@ -97,7 +90,7 @@ def test_a_failed_import_warns_once_for_all_jobs(lost, monkeypatch):
     expected = [job(points()) for job, *_ in KERNELS]
     loading.is_ready.cache_clear()
     monkeypatch.setitem(sys.modules, lost, None)
-    monkeypatch.delattr(_kernels, "step")
+    monkeypatch.delattr(cpu, "step")
     with pytest.warns(UserWarning, match=f"{WARNING}.*{lost}") as caught:
         torch.testing.assert_close([job(points()) for job, *_ in KERNELS], expected)
     assert len(caught) == 1

@@ -8,7 +8,8 @@ from torch.testing import assert_close
 
 import torch_semiriem as sr
 from tests.catalogue import points
-from torch_semiriem._kernels import loading, ranking
+from torch_semiriem._kernels import loading
+from torch_semiriem._kernels.cpu import ranking
 from torch_semiriem.graph import _spaces
 from torch_semiriem.graph._learning import fused_loss, interval_loss
 from torch_semiriem.graph._scoring import scorer_for

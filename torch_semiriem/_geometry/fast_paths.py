@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torch_semiriem._kernels import access
 from torch_semiriem._kernels.loading import Job, is_ready
 from torch_semiriem._kernels.step_rule import Scalar
-from torch_semiriem._kernels.toolkit import access
 from torch_semiriem._torch_internals import is_recorded_by_make_fx
 
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter, geoopt.ManifoldTensor, geoopt.ManifoldParameter)

@@ -1,1 +1,1 @@
-"""Fused CPU loops in numba. `loading.is_ready` must say yes before one is imported or called."""
+"""Fused kernels, one folder for each back end, and what they share. `loading` gives them out."""

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import torch
 
-from torch_semiriem._kernels.toolkit import access
+from torch_semiriem._kernels import access
 
 Job = Literal["step", "solve", "measure", "rank"]
 
@@ -37,7 +37,7 @@ def _load(job: Job, dtype: np.dtype) -> bool:
     # The kernels cannot run as plain Python.
     if numba.config.DISABLE_JIT:
         return False
-    from torch_semiriem._kernels import broadcast_pairs, ranking, solver_geometry, step
+    from torch_semiriem._kernels.cpu import broadcast_pairs, ranking, solver_geometry, step
 
     kernels = {"step": step, "solve": solver_geometry, "measure": broadcast_pairs, "rank": ranking}
     kernels[job].try_out(dtype)

@@ -9,7 +9,8 @@ from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_semiriem as sr
-from torch_semiriem._kernels import broadcast_pairs, loading
+from torch_semiriem._kernels import loading
+from torch_semiriem._kernels.cpu import broadcast_pairs
 
 SPACES = [
     sr.Hyperbolic(4, radius=2.0),

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torch_semiriem as sr
 from tests.oracles import QUADRICS, exact_dist, far_points, unit_tangents
-from torch_semiriem._kernels import step as kernel
+from torch_semiriem._kernels.cpu import step as kernel
 
 F32, F64 = torch.float32, torch.float64
 SGD, ADAM = sr.SemiRiemSGD, sr.SemiRiemAdam

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_semiriem._geometry.adapter import Adapter, Hessian
 from torch_semiriem._geometry.quadric import fused_step
 from torch_semiriem._geometry.quadric.chart import Layout
-from torch_semiriem._kernels.toolkit import access
+from torch_semiriem._kernels import access
 
 # The kernel pads a row by up to this many entries.
 _PADDING = 32
@@ -29,7 +29,7 @@ class FusedAdapter(Adapter):
     """A quadric's adapter for one parameter. All tensors have the shape of `x`."""
 
     def __init__(self, manifold: geoopt.Manifold, layout: Layout, x: Tensor) -> None:
-        from torch_semiriem._kernels import solver_geometry
+        from torch_semiriem._kernels.cpu import solver_geometry
 
         super().__init__(manifold)
         self._shape, self._dtype, self._bytes = x.shape, x.dtype, x.nbytes

@@ -50,7 +50,7 @@ def measure(
     layout: Layout, kind: Measure, x: Tensor, y: Tensor, smooth: float | Tensor, in_torch: TorchPath
 ) -> Tensor:
     """`kind` between broadcast points."""
-    from torch_semiriem._kernels import broadcast_pairs, lengths
+    from torch_semiriem._kernels.cpu import broadcast_pairs, lengths
 
     sizes = list(zip_longest(x.shape[-2::-1], y.shape[-2::-1], fillvalue=1))
     if any(left != right and 1 not in (left, right) for left, right in sizes):

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.quadric.chart import Layout, edge, longest_step, squarable
+from torch_semiriem._kernels import access
 from torch_semiriem._kernels.step_rule import Moments, Operands, StepRule, gradient_limit
-from torch_semiriem._kernels.toolkit import access
 from torch_semiriem._numerics.elementary import ROUNDINGS
 from torch_semiriem._torch_internals import sparse_indices, sparse_values
 
@@ -22,7 +22,7 @@ WIDEST = 2048
 
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
     """Step `x` and its moments in place. `grad` is dense, or sparse in its first dimension."""
-    from torch_semiriem._kernels import step as kernel
+    from torch_semiriem._kernels.cpu import step as kernel
 
     shape, dtype = x.shape, x.dtype
     column = (*shape[:-1], 1)
@@ -59,7 +59,7 @@ def _fitted(tensor: Tensor | None, shape: tuple[int, ...], dtype: torch.dtype) -
 
 def _summed(operands: Operands) -> Iterator[tuple[Operands, Any]]:
     """Matrices with a dense gradient in place of the sparse one, and the rows that it has."""
-    from torch_semiriem._kernels import sparse_sums
+    from torch_semiriem._kernels.cpu import sparse_sums
 
     x, values = operands.points, sparse_values(operands.gradient)
     if len(values) == 0:
@@ -89,7 +89,7 @@ def _slices(operands: Operands, dim: int) -> list[Operands]:
 @functools.lru_cache(maxsize=256)
 def spec_of(layout: Layout, dtype: torch.dtype, first: int, second: int) -> Any:
     """The kernels' `QuadricSpec`, for rows whose two blocks fill so many columns."""
-    from torch_semiriem._kernels.quadric_motion import QuadricSpec
+    from torch_semiriem._kernels.cpu.quadric_motion import QuadricSpec
 
     width, info = first + second, torch.finfo(dtype)
     return QuadricSpec(

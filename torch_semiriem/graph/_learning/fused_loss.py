@@ -33,7 +33,7 @@ def rank(
     in_torch: Callable[[Tensor], tuple[Tensor, Any]],
 ) -> tuple[Tensor, np.ndarray]:
     """The loss, and each row's closest negatives. `task` is what the kernel needs of the graph."""
-    from torch_semiriem._kernels import ranking
+    from torch_semiriem._kernels.cpu import ranking
 
     features, groups = _features(space, points, unit)
     table = features.detach().contiguous().numpy()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.space_form import SpaceForm
-from torch_semiriem._kernels.toolkit import threads
+from torch_semiriem._kernels.cpu.toolkit import threads
 from torch_semiriem.graph import _spaces
 from torch_semiriem.graph._learning.neighbours import Neighbours
 from torch_semiriem.graph._learning.schedule import Recipe

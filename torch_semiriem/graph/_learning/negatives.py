@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_semiriem._kernels.toolkit import threads
+from torch_semiriem._kernels.cpu.toolkit import threads
 from torch_semiriem.graph._learning.neighbours import Neighbours, entries_of
 
 # A node's rivals are the closest negatives that it has met so far.

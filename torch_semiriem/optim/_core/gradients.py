@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_semiriem._kernels.toolkit.access import has_memory
+from torch_semiriem._kernels.access import has_memory
 from torch_semiriem._torch_internals import length_of_each, sparse_indices, sparse_values
 from torch_semiriem.optim._core import distributed, parameters
 from torch_semiriem.optim._core.base import Entry

@@ -12,7 +12,8 @@ import pytest
 import torch
 
 import torch_semiriem as sr
-from torch_semiriem._kernels.toolkit import access, runtime, threads
+from torch_semiriem._kernels import access
+from torch_semiriem._kernels.cpu.toolkit import runtime, threads
 
 
 @pytest.fixture(params=["torch's team", "pool"])

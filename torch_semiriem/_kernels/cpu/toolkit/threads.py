@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_semiriem._kernels.toolkit import access
+from torch_semiriem._kernels import access
 
 # Any other process that reads this was forked.
 _PROCESS = os.getpid()

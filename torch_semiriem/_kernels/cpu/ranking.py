@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_semiriem._kernels.toolkit import threads
-from torch_semiriem._kernels.toolkit.runtime import inline, jit
-from torch_semiriem._kernels.toolkit.simd import (
+from torch_semiriem._kernels.cpu.toolkit import threads
+from torch_semiriem._kernels.cpu.toolkit.runtime import inline, jit
+from torch_semiriem._kernels.cpu.toolkit.simd import (
     BYTES,
     Lanes,
     bits,
@@ -22,7 +22,7 @@ from torch_semiriem._kernels.toolkit.simd import (
     where,
     zeros,
 )
-from torch_semiriem._kernels.toolkit.simd_memory import (
+from torch_semiriem._kernels.cpu.toolkit.simd_memory import (
     Block,
     Matrix,
     Rows,

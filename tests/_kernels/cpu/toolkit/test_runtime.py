@@ -17,7 +17,7 @@ import pytest
 from llvmlite import binding
 from numba.core import compiler_lock, event
 
-from torch_semiriem._kernels.toolkit import numba_internals, runtime
+from torch_semiriem._kernels.cpu.toolkit import numba_internals, runtime
 
 SOURCE = "def double(values):\n    return 2 * values[0]\n"
 
@@ -71,18 +71,22 @@ def test_kernels_count_no_references():
 def test_an_edit_to_any_kernel_file_compiles_again(folder, monkeypatch):
     package = folder / "copied_kernels"
     shutil.copytree(
-        pathlib.Path(runtime.__file__).parents[1], package, ignore=lambda *_: ["__pycache__"]
+        pathlib.Path(runtime.__file__).parents[2], package, ignore=lambda *_: ["__pycache__"]
     )
     (package / "nested").mkdir()
     (package / "nested" / "helper.py").touch()
     monkeypatch.syspath_prepend(folder)
 
     def compiles_in_the_copy():
-        copy = importlib.reload(importlib.import_module("copied_kernels.toolkit.runtime"))
+        copy = importlib.reload(importlib.import_module("copied_kernels.cpu.toolkit.runtime"))
         return compiles(folder, jit=copy.jit)
 
     assert [compiles_in_the_copy(), compiles_in_the_copy()] == [True, False]
-    for file in package / "step.py", package / "nested" / "helper.py":
+    for file in (
+        package / "step_rule.py",
+        package / "cpu" / "step.py",
+        package / "nested" / "helper.py",
+    ):
         file.write_bytes(file.read_bytes() + b"# An edit.\n")
         assert compiles_in_the_copy(), file
 

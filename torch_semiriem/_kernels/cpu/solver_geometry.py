@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_semiriem._kernels.quadric_motion import (
+from torch_semiriem._kernels.cpu.quadric_motion import (
     QuadricSpec,
     add_bending,
     follow,
@@ -20,9 +20,9 @@ from torch_semiriem._kernels.quadric_motion import (
     raise_gradient,
     to_chart,
 )
-from torch_semiriem._kernels.toolkit.runtime import inline, jit
-from torch_semiriem._kernels.toolkit.simd import BYTES, LANES, first_lane, zeros
-from torch_semiriem._kernels.toolkit.simd_memory import Block, block_in, pointer_at
+from torch_semiriem._kernels.cpu.toolkit.runtime import inline, jit
+from torch_semiriem._kernels.cpu.toolkit.simd import BYTES, LANES, first_lane, zeros
+from torch_semiriem._kernels.cpu.toolkit.simd_memory import Block, block_in, pointer_at
 
 # One kernel for all operations compiles, and loads from the disk, sooner than one for each.
 INNER, PROJECT, GRADIENT, HESSIAN, MOVE = range(5)

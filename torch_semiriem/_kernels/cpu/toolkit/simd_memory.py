@@ -7,9 +7,9 @@ from numba import types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from torch_semiriem._kernels.toolkit import simd
-from torch_semiriem._kernels.toolkit.runtime import inline
-from torch_semiriem._kernels.toolkit.simd import BYTES, INT32, INT64, LanesType, shuffle
+from torch_semiriem._kernels.cpu.toolkit import simd
+from torch_semiriem._kernels.cpu.toolkit.runtime import inline
+from torch_semiriem._kernels.cpu.toolkit.simd import BYTES, INT32, INT64, LanesType, shuffle
 
 # Adjacent columns move four at a time, which every vector unit can transpose.
 _TILE = 4

@@ -8,9 +8,14 @@ from numba import types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from torch_semiriem._kernels.toolkit.runtime import inline, jit
-from torch_semiriem._kernels.toolkit.simd import LanesType
-from torch_semiriem._kernels.toolkit.simd_memory import Matrix, pointer_at, read_lanes, write_lanes
+from torch_semiriem._kernels.cpu.toolkit.runtime import inline, jit
+from torch_semiriem._kernels.cpu.toolkit.simd import LanesType
+from torch_semiriem._kernels.cpu.toolkit.simd_memory import (
+    Matrix,
+    pointer_at,
+    read_lanes,
+    write_lanes,
+)
 
 # 2⁶⁴ over the golden ratio: the top bits of its multiples spread regular indices evenly.
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)

@@ -11,8 +11,8 @@ import math
 from math import sqrt
 from typing import NamedTuple
 
-from torch_semiriem._kernels.toolkit.runtime import inline
-from torch_semiriem._kernels.toolkit.simd import (
+from torch_semiriem._kernels.cpu.toolkit.runtime import inline
+from torch_semiriem._kernels.cpu.toolkit.simd import (
     LANES,
     Lanes,
     binary_exponent,
@@ -21,7 +21,7 @@ from torch_semiriem._kernels.toolkit.simd import (
     where,
     zeros,
 )
-from torch_semiriem._kernels.toolkit.simd_memory import Block, pointer_at
+from torch_semiriem._kernels.cpu.toolkit.simd_memory import Block, pointer_at
 
 # The squared ones come first.
 MEASURES = ("interval", "dist2", "dist", "dissimilarity")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_semiriem._kernels import sparse_sums
-from torch_semiriem._kernels.quadric_motion import (
+from torch_semiriem._kernels.cpu import sparse_sums
+from torch_semiriem._kernels.cpu.quadric_motion import (
     QuadricSpec,
     divide,
     follow,
@@ -15,11 +15,10 @@ from torch_semiriem._kernels.quadric_motion import (
     raise_gradient,
     to_chart,
 )
-from torch_semiriem._kernels.step_rule import Operands, StepRule
-from torch_semiriem._kernels.toolkit import simd, threads
-from torch_semiriem._kernels.toolkit.runtime import inline, jit
-from torch_semiriem._kernels.toolkit.simd import Lanes, bits, everywhere, larger, where, zeros
-from torch_semiriem._kernels.toolkit.simd_memory import (
+from torch_semiriem._kernels.cpu.toolkit import simd, threads
+from torch_semiriem._kernels.cpu.toolkit.runtime import inline, jit
+from torch_semiriem._kernels.cpu.toolkit.simd import Lanes, bits, everywhere, larger, where, zeros
+from torch_semiriem._kernels.cpu.toolkit.simd_memory import (
     Block,
     Matrix,
     Rows,
@@ -30,6 +29,7 @@ from torch_semiriem._kernels.toolkit.simd_memory import (
     pointer_at,
     store,
 )
+from torch_semiriem._kernels.step_rule import Operands, StepRule
 
 # So many entries repay waking a thread.
 _ENTRIES_A_THREAD = 1 << 15

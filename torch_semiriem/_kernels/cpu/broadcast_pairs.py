@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiriem._kernels.lengths import Task, solve
-from torch_semiriem._kernels.toolkit import threads
-from torch_semiriem._kernels.toolkit.runtime import inline, jit
-from torch_semiriem._kernels.toolkit.simd import BYTES, LANES, first_lane, sum_of_lanes
-from torch_semiriem._kernels.toolkit.simd_memory import (
+from torch_semiriem._kernels.cpu.lengths import Task, solve
+from torch_semiriem._kernels.cpu.toolkit import threads
+from torch_semiriem._kernels.cpu.toolkit.runtime import inline, jit
+from torch_semiriem._kernels.cpu.toolkit.simd import BYTES, LANES, first_lane, sum_of_lanes
+from torch_semiriem._kernels.cpu.toolkit.simd_memory import (
     Block,
     Matrix,
     Rows,

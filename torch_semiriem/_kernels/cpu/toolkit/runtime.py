@@ -13,8 +13,8 @@ import numpy as np
 from llvmlite import binding
 from numba.extending import register_jitable
 
-from torch_semiriem._kernels.toolkit import access
-from torch_semiriem._kernels.toolkit.numba_internals import COMPILER_LOCKS, NO_REFERENCE_COUNTS
+from torch_semiriem._kernels import access
+from torch_semiriem._kernels.cpu.toolkit.numba_internals import COMPILER_LOCKS, NO_REFERENCE_COUNTS
 
 # Division by zero gives inf or NaN, as in torch.
 _OPTIONS = {"error_model": "numpy", **NO_REFERENCE_COUNTS}
@@ -85,7 +85,7 @@ def _named_after_inputs(function: Callable[..., Any], signature: Any) -> Callabl
 @functools.cache
 def _sources() -> str:
     """A digest of every file of `_kernels`, which takes no code or constant from elsewhere."""
-    return _digest([file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py"))])
+    return _digest([file.read_bytes() for file in sorted(Path(__file__).parents[2].rglob("*.py"))])
 
 
 def _digest(values: list[Any]) -> str:

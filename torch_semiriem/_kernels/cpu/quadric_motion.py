@@ -9,8 +9,8 @@ The same code serves one row that is folded over all lanes; a sum then ends by a
 from math import factorial, sqrt
 from typing import Any, NamedTuple
 
-from torch_semiriem._kernels.toolkit.runtime import inline
-from torch_semiriem._kernels.toolkit.simd import (
+from torch_semiriem._kernels.cpu.toolkit.runtime import inline
+from torch_semiriem._kernels.cpu.toolkit.simd import (
     Lanes,
     bits,
     everywhere,
@@ -21,7 +21,7 @@ from torch_semiriem._kernels.toolkit.simd import (
     where,
     zeros,
 )
-from torch_semiriem._kernels.toolkit.simd_memory import Block, fetch
+from torch_semiriem._kernels.cpu.toolkit.simd_memory import Block, fetch
 
 # With these terms the series are exact to float64's rounding for |z| <= 1.
 _TERMS = 10
