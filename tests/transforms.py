@@ -18,6 +18,10 @@ EVERYWHERE = {
 ON_SPACE_FORMS = {
     **dict.fromkeys(["interval", "dist", "dist2", "dissimilarity", "cdist"], "xy"),
     **{"expmap0": "g", "logmap0": "x", "dist0": "x"},
+    **{"translate": "xy", "ambient_product": "xg", "inner0": "g"},
+    **{"transp0back": "xu", "transp0": "yg"},
+    "translate_back": lambda space, x, y, *_: space.translate(x, y, inverse=True),
+    "has_geodesic": lambda space, x, y, *_: space.has_geodesic(x, y) * y[..., 0],
 }
 
 

@@ -64,3 +64,16 @@ def test_values_and_gradients_are_finite_at_any_length(space):
     assert torch.autograd.grad(x.sum(), u)[0].isfinite().all()
     assert space.dist0(x[0]).tolist() == [0] * 20
     assert math.isfinite(space.dist0(x).sum().item())
+
+
+@pytest.mark.parametrize("radius", [1.0, 2.5])
+def test_transport_and_products_at_the_origin_agree_with_geoopt(radius):
+    space = sr.Hyperbolic(3, radius)
+    theirs, (u, v) = space.lorentz(F64), at_origin(space, 2, 5)
+    x = space.expmap0(u)
+    carried = space.transp0(x, v)
+    assert_close(carried, theirs.transp0(x, v))
+    assert_close(space.transp0back(x, carried), v)
+    assert_close(space.inner0(x, keepdim=True), theirs.inner0(x, keepdim=True))
+    assert_close(space.inner0(carried), theirs.inner0(carried))
+    assert_close(space.ambient_product(x, x[:, None]), theirs.inner(None, x, x[:, None]))

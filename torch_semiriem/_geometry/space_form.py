@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.base import ScalingInfo, SemiRiemannianManifold
-from torch_semiriem._numerics.elementary import cusp_root
+from torch_semiriem._numerics.elementary import axis_signs, cusp_root, dot
 from torch_semiriem._numerics.torch_modes import widest_dtype
 from torch_semiriem._numerics.weights import checked_totals, checked_weights
 
@@ -191,7 +191,7 @@ class SpaceForm(SemiRiemannianManifold):
         """`logmap` from the origin to `x`.
 
         Raises:
-            ValueError: If no single geodesic joins the two.
+            ValueError: If no single geodesic joins the two: see `has_geodesic`.
         """
         self._validate(x)
         return self.logmap(self._origin(x), x)
@@ -201,6 +201,82 @@ class SpaceForm(SemiRiemannianManifold):
         """`dist` from the origin to `x`."""
         self._validate(x)
         return self.dist(self._origin(x), x, keepdim=keepdim)
+
+    def transp0(self, y: Tensor, u: Tensor) -> Tensor:
+        """Parallel transport of the vector `u` from the origin to `y`.
+
+        Raises:
+            ValueError: If no single geodesic joins the two: see `has_geodesic`.
+        """
+        self._validate(y)
+        return self.transp(self._origin(y), y, u)
+
+    def transp0back(self, x: Tensor, u: Tensor) -> Tensor:
+        """Parallel transport of the vector `u` from `x` to the origin.
+
+        Raises:
+            ValueError: If no single geodesic joins the two: see `has_geodesic`.
+        """
+        self._validate(x)
+        return self.transp(x, self._origin(x), u)
+
+    def inner0(self, v: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The `ambient_product` of the origin and `v`, as on geoopt's `Lorentz`."""
+        self._validate(v)
+        return self.ambient_product(self._origin(v), v, keepdim=keepdim)
+
+    def ambient_product(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The Lorentz inner product `xᵀJy` of two points, or of any two ambient vectors.
+
+        Code for geoopt's `Lorentz` writes `inner(x, x, y)` or `inner(None, x, y)` for it. For two
+        points of a quadric it keeps the accuracy of `dist`, where the plain sum would cancel.
+
+        Example:
+            >>> plane = sr.Hyperbolic(2)
+            >>> x = plane.expmap0(torch.tensor([0.0, 6.0, 8.0]))
+            >>> plane.ambient_product(x, x)
+            tensor(-1.)
+        """
+        self._validate(x, y)
+        product = self._ambient_product(x, y)
+        return product if keepdim else product.squeeze(-1)
+
+    def has_geodesic(self, x: Tensor, y: Tensor) -> Tensor:
+        """A boolean mask of the pairs for which `logmap` and `transp` are defined.
+
+        To skip the other pairs and keep finite gradients, replace `y` before the call.
+
+        Example:
+            >>> space = sr.AntiDeSitter(2)
+            >>> x, y = space.origin(), torch.tensor([[0.0, 1.0, 0.0], [-1.25, 0.0, 0.75]])
+            >>> joined = space.has_geodesic(x, y)
+            >>> joined
+            tensor([ True, False])
+            >>> space.logmap(x, torch.where(joined[..., None], y, x))[:, 1]
+            tensor([1.5708, 0.0000])
+        """
+        self._validate(x, y)
+        return self._has_geodesic(x.detach(), y.detach())
+
+    def translate(self, x: Tensor, to: Tensor, inverse: bool = False) -> Tensor:
+        """Apply to the points `x` the isometry that takes the origin to the point `to`.
+
+        It is defined for every pair, unlike `logmap` and `transp`, and is accurate far from the
+        origin. In hyperbolic space it is Möbius (gyro) addition, `to ⊕ x`; in flat space, `to + x`.
+
+        Args:
+            x: The points to move.
+            to: Where the origin goes. It broadcasts against `x`.
+            inverse: Apply the inverse isometry, which takes `to` to the origin.
+
+        Example:
+            >>> plane = sr.Hyperbolic(2)
+            >>> x, to = plane.expmap0(torch.tensor([[0.0, 0.5, 0.0], [0.0, 0.0, 3.0]]))
+            >>> plane.dist(to, plane.translate(x, to))
+            tensor(0.5000)
+        """
+        self._validate(x, to)
+        return self._translate(x, to, inverse)
 
     def centroid(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
         """A weighted mean of points, in closed form.
@@ -250,6 +326,15 @@ class SpaceForm(SemiRiemannianManifold):
 
     def _expmap0(self, u: Tensor) -> Tensor:
         return self.retr(self._origin(u), u)
+
+    def _ambient_product(self, x: Tensor, y: Tensor) -> Tensor:
+        return dot(x * axis_signs(self.p, self.q, x), y)
+
+    def _has_geodesic(self, x: Tensor, y: Tensor) -> Tensor:
+        return x.new_ones(torch.broadcast_shapes(x.shape, y.shape)[:-1], dtype=torch.bool)
+
+    def _translate(self, x: Tensor, to: Tensor, inverse: bool) -> Tensor:
+        raise NotImplementedError(f"{self} has no translate")
 
     @abc.abstractmethod
     def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:

@@ -100,6 +100,9 @@ class Minkowski(SpaceForm):
     def _has_kernel(self, job: Job, x: Tensor) -> bool:
         return job == "rank"
 
+    def _translate(self, x: Tensor, to: Tensor, inverse: bool) -> Tensor:
+        return x - to if inverse else x + to
+
     def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
         return mean(x)
 

@@ -151,6 +151,15 @@ class Product(SpaceForm):
     def _expmap0(self, u: Tensor) -> Tensor:
         return _join(space.expmap0(*own) for space, own in self._split(u))
 
+    def _ambient_product(self, x: Tensor, y: Tensor) -> Tensor:
+        return _total(space.ambient_product(*own, keepdim=True) for space, own in self._split(x, y))
+
+    def _has_geodesic(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.stack([space.has_geodesic(*own) for space, own in self._split(x, y)]).all(0)
+
+    def _translate(self, x: Tensor, to: Tensor, inverse: bool) -> Tensor:
+        return _join(space.translate(a, b, inverse) for space, (a, b) in self._split(x, to))
+
     def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
         return _join(space._centroid(own, mean, once=once) for space, (own,) in self._split(x))
 

@@ -32,6 +32,15 @@ class ProjectiveHyperbolic(PseudoHyperbolic):
         side = self._side(x, y)
         return side * super().transp(x, side * y, v)
 
+    def _has_geodesic(self, x: Tensor, y: Tensor) -> Tensor:
+        return SpaceForm._has_geodesic(self, x, y)
+
+    def _translate(self, x: Tensor, to: Tensor, inverse: bool) -> Tensor:
+        # The two signs of `to` must give one isometry: take the one that begins positive.
+        first = (to != 0).to(torch.uint8).argmax(-1, keepdim=True)
+        side = to.detach().gather(-1, first).sign()
+        return side * super()._translate(x, side * to, inverse)
+
     def _side(self, x: Tensor, y: Tensor) -> Tensor:
         """-1 where `y` is over a quarter turn from `x`, else 1. Far out `<x,y>` would cancel."""
         self._validate(x, y)

@@ -16,6 +16,7 @@ from torch_semiriem._geometry.quadric import (
     fused_step,
     lengths,
     motion,
+    translation,
     wide_lengths,
 )
 from torch_semiriem._geometry.quadric.centroid import centroid
@@ -213,6 +214,22 @@ class Quadric(SpaceForm):
         origin = self._origin(u)
         return self._follow(origin, u.where(origin == 0, 0), None, hold=True, is_step=False)[0]
 
+    def _ambient_product(self, x: Tensor, y: Tensor) -> Tensor:
+        plain, (x, y) = super()._ambient_product(x, y), (x.detach(), y.detach())
+        chord = lengths.chords(self._point(x), self._point(y)).direct
+        of_points = -self._sign * self.radius**2 * (1 + 2 * chord)
+        error = self._point_error(x).maximum(self._point_error(y)).unsqueeze(-1)
+        are_points = error <= ROUNDINGS * torch.finfo(error.dtype).eps
+        return keeping_derivative(torch.where(are_points, of_points, plain), plain)
+
+    def _has_geodesic(self, x: Tensor, y: Tensor) -> Tensor:
+        return lengths.chords(self._point(x), self._point(y)).opposite.squeeze(-1) < 0
+
+    def _translate(self, x: Tensor, to: Tensor, inverse: bool) -> Tensor:
+        points = self._point(x), self._point(to)
+        moved = translation.translate(*points, inverse=inverse, one_sheet=self._one_sheet)
+        return self._layout.place(moved)
+
     def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
         return self._layout.place(centroid(*self._split(x), self.radius, mean, once=once))
 
@@ -227,7 +244,10 @@ class Quadric(SpaceForm):
         if visibly_any(apart):
             raise ValueError(
                 f"no geodesic of {self} joins these points, or no single one: "
-                f"<x,y>/<x,x> is -1 or less for {int(apart.sum())} of {apart.numel()} pairs"
+                f"<x,y>/<x,x> is -1 or less for {int(apart.sum())} of {apart.numel()} pairs. "
+                "has_geodesic(x, y) marks the pairs that have one. To skip the others and keep "
+                "finite gradients, pass torch.where(space.has_geodesic(x, y)[..., None], y, x) "
+                "for y. dist and translate are defined for every pair"
             )
         return lengths.Chords(*(torch.where(apart, torch.nan, chord) for chord in pair))
 
