@@ -90,6 +90,22 @@ def test_a_linear_map_joins_spaces_of_any_two_kinds():
     assert_close(found, sr.nn.ToManifold(target)(features @ layer.weight.T))
 
 
+def test_a_product_is_taken_factor_by_factor():
+    factors = [sr.DeSitter(2, radius=3), sr.Minkowski(1, 1), ULTRA]
+    space, features = sr.Product(*factors), torch.randn(2, 5, 8)
+    parts = zip(factors, features.split([2, 2, 4], -1), strict=True)
+    to_point = sr.nn.ToManifold(space)
+    x = to_point(features)
+    assert_close(x, torch.cat([sr.nn.ToManifold(factor)(own) for factor, own in parts], -1))
+    assert_close(sr.nn.FromManifold(space)(x), features)
+    assert_close(sr.nn.Pointwise(space, torch.nn.ReLU())(x), to_point(features.relu()))
+    linear, head = sr.nn.ManifoldLinear(space, space), sr.nn.ManifoldClassifier(space, 3)
+    assert_close(linear(x), to_point(features @ linear.weight.T))
+    assert_close(head(x), features @ head.weight.T)
+    moved = sr.nn.ManifoldGraphConv(space)(x, torch.tensor([[0], [1]]))
+    assert_close(moved[:, 1], space.centroid(x[:, :2]))
+
+
 @pytest.mark.parametrize("space", SPACES[:2], ids=repr)
 def test_an_activation_in_place_leaves_its_input_alone(space):
     x = points(space, 9)
@@ -182,6 +198,12 @@ def test_two_processes_under_ddp_train_as_one(tmp_path):
         (lambda: sr.nn.FromManifold(ULTRA)(torch.ones(4)), ValueError, r"\(\.\.\., 5\)"),
         (lambda: sr.nn.ToManifold(sr.Orthogonal(2)), TypeError, "space must be.*Orthogonal"),
         (lambda: sr.nn.ToManifold(sr.ProjectiveHyperbolic(2, 2)), TypeError, "got Projective"),
+        (
+            lambda: sr.nn.ToManifold(sr.Product(ULTRA, sr.ProjectiveHyperbolic(2, 2))),
+            TypeError,
+            "pseudo-sphere, got Product.*Projective",
+        ),
+        (lambda: sr.nn.ManifoldAttention(sr.Product(ULTRA)), TypeError, "a layer to each factor"),
         (lambda: sr.nn.ToManifold(sr.PseudoSphere(0, 1)), ValueError, "dimension of space"),
         (lambda: sr.nn.ManifoldLinear(ULTRA, 8), TypeError, "out_space must be.*got 8"),
         (lambda: sr.nn.ManifoldLinear(ULTRA, ULTRA, dtype=torch.half), TypeError, "in float32"),

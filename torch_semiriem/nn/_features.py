@@ -1,10 +1,12 @@
 """The coordinates in which layers see a point: `dimension` numbers, the timelike ones first.
 
 On a quadric they are the free block as it is, and the stereographic image of the round block's
-direction. Nothing is exponentiated, and at the origin the map is an isometry.
+direction. Nothing is exponentiated, and at the origin the map is an isometry. A product has
+those of each factor in turn.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,27 +17,65 @@ from torch_semiriem._geometry.quadric.quadric import Quadric
 from torch_semiriem._numerics.elementary import dot
 from torch_semiriem._numerics.torch_modes import without_autocast
 from torch_semiriem.manifolds.minkowski import Minkowski
+from torch_semiriem.manifolds.product import Product
 from torch_semiriem.manifolds.projective_hyperbolic import ProjectiveHyperbolic
 
 Space = Minkowski | Quadric
+SpaceOrProduct = Space | Product
+Checked = TypeVar("Checked", bound=SpaceOrProduct)
 
 
-def checked_space(name: str, space: Any, dtype: torch.dtype | None = None) -> Space:
+def checked_space(
+    name: str, space: Checked, dtype: torch.dtype | None = None, *, or_product: bool = False
+) -> Checked:
     """Refuse a space that has no features, or whose points `dtype` cannot hold."""
-    if not isinstance(space, Space) or isinstance(space, ProjectiveHyperbolic):
-        raise TypeError(
-            f"{name} must be a Minkowski space, a pseudo-hyperbolic space or a pseudo-sphere, "
-            f"got {space!r}. For a Product, apply a layer to each factor"
-        )
+    for factor in factors(space) if or_product else (space,):
+        if not isinstance(factor, Space) or isinstance(factor, ProjectiveHyperbolic):
+            products = "A Product of those will do too"
+            raise TypeError(
+                f"{name} must be a Minkowski space, a pseudo-hyperbolic space (as Hyperbolic) or a "
+                f"pseudo-sphere, got {space!r}. "
+                + (products if or_product else "For a Product, apply a layer to each factor")
+            )
     _arguments.integer(f"the dimension of {name}", space.dimension, at_least=1)
     if dtype is not None:
         space._validate_dtype(dtype)
     return space
 
 
-@without_autocast
-def to_point(space: Space, features: Tensor) -> Tensor:
-    """The points that have these features."""
+def factors(space: Any) -> tuple[Any, ...]:
+    """Those of a product. Any other space is its own one."""
+    return space.spaces if isinstance(space, Product) else (space,)
+
+
+def split_points(space: SpaceOrProduct, x: Tensor) -> tuple[Tensor, ...]:
+    """Each factor's coordinates."""
+    if not isinstance(space, Product):
+        return (x,)
+    return x.split([factor.point_shape[0] for factor in space.spaces], -1)
+
+
+def split_features(space: SpaceOrProduct, features: Tensor) -> Iterator[tuple[Space, Tensor]]:
+    """Each factor with its features."""
+    if not isinstance(space, Product):
+        return iter([(space, features)])
+    parts = features.split([factor.dimension for factor in space.spaces], -1)
+    return zip(factors(space), parts, strict=True)
+
+
+def turn_and_free(space: Quadric, features: Tensor) -> tuple[Tensor, ...]:
+    """The features that turn the round block, and those of the free block."""
+    turns, frees, sign, _ = space._layout
+    return features.split([turns - 1, frees][::sign], -1)[::sign]
+
+
+def padded_length(rows: Tensor) -> Tensor:
+    """The Euclidean length, padded by a rounding so that a zero row has a direction's gradient."""
+    return (dot(rows, rows) + torch.finfo(rows.dtype).eps ** 2).sqrt()
+
+
+def check_features(space: SpaceOrProduct, features: Tensor) -> None:
+    """Refuse features of the wrong type, dtype or shape."""
     if not isinstance(features, Tensor):
         raise TypeError(f"expected a tensor of features, got {type(features).__name__}")
     space._validate_dtype(features.dtype)
@@ -44,12 +84,19 @@ def to_point(space: Space, features: Tensor) -> Tensor:
             f"a point of {space} has {space.dimension} features, so the shape must be "
             f"(..., {space.dimension}), got {tuple(features.shape)}"
         )
+
+
+@without_autocast
+def to_point(space: SpaceOrProduct, features: Tensor) -> Tensor:
+    """The points that have these features."""
+    check_features(space, features)
+    if isinstance(space, Product):
+        return torch.cat([to_point(*own) for own in split_features(space, features)], -1)
     if isinstance(space, Minkowski):
         return features
-    limit, (turns, frees, sign, radius) = squarable(features.dtype), space._layout
-    widths = [turns - 1, frees][::sign]
-    turn, free = features.clamp(-limit, limit).split(widths, -1)[::sign]
-    if turns == 1:
+    limit, radius = squarable(features.dtype), space.radius
+    turn, free = turn_and_free(space, features.clamp(-limit, limit))
+    if space._layout.round_width == 1:
         axis = free.new_ones(1)
     else:
         turn = turn / (2 * radius)
@@ -59,9 +106,12 @@ def to_point(space: Space, features: Tensor) -> Tensor:
 
 
 @without_autocast
-def to_features(space: Space, x: Tensor) -> Tensor:
+def to_features(space: SpaceOrProduct, x: Tensor) -> Tensor:
     """The inverse of `to_point`. Of two sheets, it does not tell which a point is on."""
     space._validate(x)
+    if isinstance(space, Product):
+        parts = zip(factors(space), split_points(space, x), strict=True)
+        return torch.cat([to_features(*own) for own in parts], -1)
     if isinstance(space, Minkowski):
         return x
     round_block, free = space._split(x)

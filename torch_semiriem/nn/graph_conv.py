@@ -13,12 +13,14 @@ from torch_semiriem._numerics.torch_modes import (
     without_autocast,
 )
 from torch_semiriem._numerics.weights import checked_totals, checked_weights
-from torch_semiriem.nn._features import Space, checked_space
+from torch_semiriem.nn._features import SpaceOrProduct, checked_space
 from torch_semiriem.nn.layers import ManifoldLinear
 
 
 class ManifoldGraphConv(torch.nn.Module):
-    """`yᵢ = centroid of linear(xⱼ)` over the node i itself and each j with an edge j → i.
+    """A graph convolution (GCN) layer for points.
+
+    It computes `yᵢ = centroid of linear(xⱼ)`, over the node i itself and each j with an edge j → i.
 
     Args:
         in_space: The space of the inputs, as in `ToManifold`.
@@ -38,17 +40,18 @@ class ManifoldGraphConv(torch.nn.Module):
 
     def __init__(
         self,
-        in_space: Space,
-        out_space: Space | None = None,
+        in_space: SpaceOrProduct,
+        out_space: SpaceOrProduct | None = None,
         bias: bool = True,
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
+        checked_space("in_space", in_space, or_product=True)
         self.linear = None
         if out_space is not None:
             self.linear = ManifoldLinear(in_space, out_space, bias, device, dtype)
-        self.space = checked_space("in_space", in_space) if out_space is None else out_space
+        self.space = in_space if out_space is None else out_space
 
     def reset_parameters(self) -> None:
         """Those of the linear map, if there is one."""
@@ -73,7 +76,9 @@ class ManifoldGraphConv(torch.nn.Module):
 
 
 @without_autocast
-def _centroids(space: Space, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None) -> Tensor:
+def _centroids(
+    space: SpaceOrProduct, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None
+) -> Tensor:
     space._validate(x)
     if x.dim() < 2:
         raise ValueError(f"expected a row for each node, got the shape {tuple(x.shape)}")

@@ -6,30 +6,34 @@ import torch
 from torch import Tensor
 
 from torch_semiriem import _arguments
-from torch_semiriem.nn._features import Space, checked_space, to_features, to_point
+from torch_semiriem.nn._features import SpaceOrProduct, checked_space, to_features, to_point
 
 
 class ToManifold(torch.nn.Module):
-    """`space.dimension` features, the timelike ones first, to a point.
+    """Maps `space.dimension` features, the timelike ones first, to a point of the space.
+
+    It takes the place of the exponential map at the origin, behind a Euclidean encoder.
 
     On Minkowski space the features are the point. On a pseudo-hyperbolic space, with `a` the
     timelike features over 2r and `s` the spacelike ones, the point is
 
         (√(r² + |s|²) (1 - |a|², 2a) / (1 + |a|²),  s)
 
-    and a pseudo-sphere exchanges the two kinds. No feature is too large for it.
+    and a pseudo-sphere exchanges the two kinds. No feature is too large for it. A product takes the
+    features of each factor in turn.
 
     Args:
-        space: A Minkowski space, a pseudo-hyperbolic space or a pseudo-sphere.
+        space: A Minkowski space, a pseudo-hyperbolic space, a pseudo-sphere, or a `Product` of
+            those.
 
     Examples:
         >>> sr.nn.ToManifold(sr.Hyperbolic(2))(torch.tensor([2.0, 2.0]))
         tensor([3., 2., 2.])
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: SpaceOrProduct) -> None:
         super().__init__()
-        self.space = checked_space("space", space)
+        self.space = checked_space("space", space, or_product=True)
 
     def forward(self, features: Tensor) -> Tensor:
         """From the shape `(..., dimension)` to `(..., p + q)`."""
@@ -37,7 +41,7 @@ class ToManifold(torch.nn.Module):
 
 
 class FromManifold(torch.nn.Module):
-    """A point to its `space.dimension` features: the inverse of `ToManifold`.
+    """Maps a point to its `space.dimension` features: the inverse of `ToManifold`.
 
     Args:
         space: As in `ToManifold`.
@@ -47,9 +51,9 @@ class FromManifold(torch.nn.Module):
         tensor([2., 2.])
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: SpaceOrProduct) -> None:
         super().__init__()
-        self.space = checked_space("space", space)
+        self.space = checked_space("space", space, or_product=True)
 
     def forward(self, x: Tensor) -> Tensor:
         """From the shape `(..., p + q)` to `(..., dimension)`."""
@@ -57,7 +61,7 @@ class FromManifold(torch.nn.Module):
 
 
 class Pointwise(torch.nn.Module):
-    """`point(module(features(x)))`: an activation, dropout or normalisation for points.
+    """Applies an activation, dropout or a layer norm to points: `point(module(features(x)))`.
 
     Args:
         space: As in `ToManifold`.
@@ -69,11 +73,11 @@ class Pointwise(torch.nn.Module):
         tensor([2.2361, 0.0000, 2.0000])
     """
 
-    def __init__(self, space: Space, module: torch.nn.Module) -> None:
+    def __init__(self, space: SpaceOrProduct, module: torch.nn.Module) -> None:
         super().__init__()
         if not callable(module) or isinstance(module, type):
             raise TypeError(f"module must be a module such as torch.nn.ReLU(), got {module!r}")
-        self.space, self.module = checked_space("space", space), module
+        self.space, self.module = checked_space("space", space, or_product=True), module
 
     def forward(self, x: Tensor) -> Tensor:
         """From points to points of the same space."""
@@ -99,12 +103,12 @@ class _Affine(torch.nn.Module):
     def extra_repr(self) -> str:
         return f"bias={self.bias is not None}"
 
-    def _map(self, space: Space, x: Tensor) -> Tensor:
+    def _map(self, space: SpaceOrProduct, x: Tensor) -> Tensor:
         return torch.nn.functional.linear(to_features(space, x), self.weight, self.bias)
 
 
 class ManifoldLinear(_Affine):
-    """`point(W features(x) + b)`, from one space to another.
+    """A linear layer from one space to another: `point(W features(x) + b)`.
 
     Args:
         in_space: The space of the inputs, as in `ToManifold`.
@@ -122,14 +126,14 @@ class ManifoldLinear(_Affine):
 
     def __init__(
         self,
-        in_space: Space,
-        out_space: Space,
+        in_space: SpaceOrProduct,
+        out_space: SpaceOrProduct,
         bias: bool = True,
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        inputs = checked_space("in_space", in_space, dtype).dimension
-        outputs = checked_space("out_space", out_space, dtype).dimension
+        inputs = checked_space("in_space", in_space, dtype, or_product=True).dimension
+        outputs = checked_space("out_space", out_space, dtype, or_product=True).dimension
         super().__init__(inputs, outputs, bias, device=device, dtype=dtype)
         self.in_space, self.out_space = in_space, out_space
 
@@ -139,7 +143,11 @@ class ManifoldLinear(_Affine):
 
 
 class ManifoldClassifier(_Affine):
-    """The logits `W features(x) + b`.
+    """A linear classifier of points, with the logits `W features(x) + b`.
+
+    Unlike `HyperplaneClassifier`'s, its logits are not distances: they grow exponentially with a
+    point's distance from the origin, and its decision boundaries need not be totally geodesic. It
+    is the cheaper of the two, and its product runs in 16 bits under autocast.
 
     Args:
         space: As in `ToManifold`.
@@ -156,13 +164,13 @@ class ManifoldClassifier(_Affine):
 
     def __init__(
         self,
-        space: Space,
+        space: SpaceOrProduct,
         num_classes: int,
         bias: bool = True,
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        inputs = checked_space("space", space, dtype).dimension
+        inputs = checked_space("space", space, dtype, or_product=True).dimension
         num_classes = _arguments.integer("num_classes", num_classes, at_least=1)
         super().__init__(inputs, num_classes, bias, device=device, dtype=dtype)
         self.space, self.num_classes = space, num_classes
