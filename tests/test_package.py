@@ -16,7 +16,7 @@ LAYERS = [
     ["__init__", "__main__", "_compat"],
     ["cli"],
     ["graph"],
-    ["minimize", "checks", "plot"],
+    ["minimize", "checks", "plot", "distributions"],
     ["nn"],
     ["optim"],
     ["optim._solving", "optim._stepping", "optim.status"],
@@ -97,7 +97,7 @@ def test_the_tests_mirror_the_package():
 
 
 def test_the_reference_lists_exactly_what_is_exported():
-    modules = {"graph", "linalg", "nn", "plot"}
+    modules = {"distributions", "graph", "linalg", "nn", "plot"}
     exported = set(sr.__all__) - modules - {"ManifoldParameter"}
     exported |= {f"{module}.{name}" for module in modules for name in getattr(sr, module).__all__}
     page = (TESTS.parent / "docs" / "api.md").read_text("utf-8")

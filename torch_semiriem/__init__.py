@@ -11,7 +11,7 @@ with _warnings.catch_warnings():
     from geoopt import ManifoldParameter
 
 from torch_semiriem import _compat as _compat
-from torch_semiriem import graph, linalg, nn, plot
+from torch_semiriem import distributions, graph, linalg, nn, plot
 from torch_semiriem._geometry.base import SemiRiemannianManifold
 from torch_semiriem.checks.derivatives import check_gradient, check_hessian
 from torch_semiriem.checks.manifold import check_manifold
@@ -75,6 +75,7 @@ __all__ = [
     "check_gradient",
     "check_hessian",
     "check_manifold",
+    "distributions",
     "graph",
     "linalg",
     "minimize",

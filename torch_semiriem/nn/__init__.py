@@ -2,9 +2,12 @@
 
 from torch_semiriem.nn.attention import ManifoldAttention
 from torch_semiriem.nn.averaging import AveragedModel
+from torch_semiriem.nn.batch_norm import ManifoldBatchNorm
+from torch_semiriem.nn.curvature import LearnableCurvature
 from torch_semiriem.nn.embedding import ManifoldEmbedding
 from torch_semiriem.nn.fermi_dirac import FermiDirac, TripleFermiDirac
 from torch_semiriem.nn.graph_conv import ManifoldGraphConv
+from torch_semiriem.nn.hyperplanes import HyperplaneClassifier
 from torch_semiriem.nn.isometries import Isometries
 from torch_semiriem.nn.layers import (
     FromManifold,
@@ -19,8 +22,11 @@ __all__ = [
     "AveragedModel",
     "FermiDirac",
     "FromManifold",
+    "HyperplaneClassifier",
     "Isometries",
+    "LearnableCurvature",
     "ManifoldAttention",
+    "ManifoldBatchNorm",
     "ManifoldClassifier",
     "ManifoldEmbedding",
     "ManifoldGraphConv",
