@@ -5,6 +5,7 @@ from torch_semiriem.nn.averaging import AveragedModel
 from torch_semiriem.nn.batch_norm import ManifoldBatchNorm
 from torch_semiriem.nn.curvature import LearnableCurvature
 from torch_semiriem.nn.embedding import ManifoldEmbedding
+from torch_semiriem.nn.entailment import Entailment
 from torch_semiriem.nn.fermi_dirac import FermiDirac, TripleFermiDirac
 from torch_semiriem.nn.graph_conv import ManifoldGraphConv
 from torch_semiriem.nn.hyperplanes import HyperplaneClassifier
@@ -20,6 +21,7 @@ from torch_semiriem.nn.sharded_embedding import ShardedManifoldEmbedding
 
 __all__ = [
     "AveragedModel",
+    "Entailment",
     "FermiDirac",
     "FromManifold",
     "HyperplaneClassifier",
