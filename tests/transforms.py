@@ -21,7 +21,7 @@ ON_SPACE_FORMS = {
     **{"translate": "xy", "ambient_product": "xg", "inner0": "g"},
     **{"transp0back": "xu", "transp0": "yg"},
     "translate_back": lambda space, x, y, *_: space.translate(x, y, inverse=True),
-    "has_geodesic": lambda space, x, y, *_: space.has_geodesic(x, y) * y[..., 0],
+    "has_geodesic": lambda space, x, y, *_: space.has_geodesic(x, y) * space.inner0(y),
 }
 
 

@@ -55,3 +55,25 @@ def test_the_error_shows_how_to_mask_a_batch(space):
 def test_some_spaces_join_every_pair(space):
     x = points(space, 20, std=3.0)
     assert torch.equal(space.has_geodesic(x[:, None], x), torch.ones(20, 20, dtype=torch.bool))
+
+
+@pytest.mark.parametrize(
+    "space", [sr.Hyperbolic(2), MIXED, sr.Product(sr.DeSitter(2), sr.DeSitter(2))], ids=repr
+)
+def test_a_point_given_as_its_own_tangent_vector_is_warned_of(space):
+    x, y = points(space, 2, 3)
+    for call in space.inner, space.scalar_product:
+        for arguments in (x, x, y), (x, y, x), (x, x), (x[:, None], x[:, None], y):
+            with pytest.warns(UserWarning, match=r"ambient_product\(x, y\)"):
+                call(*arguments)
+        with pytest.raises(TypeError, match=r"ambient_product\(x, y\)"):
+            call(None, x, y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_tangent_vectors_are_not_warned_of():
+    flat, curved = sr.Minkowski(1, 2), sr.Hyperbolic(2)
+    x = points(curved, 3)
+    assert_close(flat.inner(x, x), x.square().sum(-1))
+    for base in x, x[:0], x.to("meta"):
+        assert curved.inner(base, torch.zeros_like(base)).shape == base.shape[:1]

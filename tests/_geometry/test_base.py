@@ -10,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
-from tests.catalogue import every_manifold, points
+from tests.catalogue import every_manifold, points, tangents
 
 
 @every_manifold
@@ -87,3 +87,15 @@ def test_a_point_that_is_not_finite_is_on_no_manifold(manifold, value):
     fits, reason = manifold.check_point_on_manifold(x, explain=True)
     assert not fits
     assert "NaN or inf" in reason
+
+
+@every_manifold
+def test_the_norm_of_a_zero_vector_has_the_gradient_zero(manifold):
+    x = points(manifold, 2).requires_grad_()
+    u = tangents(manifold, x.detach())
+    u[0] = 0
+    norm = manifold.norm(x, u.requires_grad_())
+    torch.testing.assert_close(norm.square(), manifold.inner(x, u))
+    grads = torch.autograd.grad(norm.sum(), (x, u), materialize_grads=True)
+    assert all((grad[0] == 0).all() and grad.isfinite().all() for grad in grads)
+    torch.testing.assert_close((grads[1] * u).sum(), norm[1])

@@ -77,3 +77,15 @@ def test_transport_and_products_at_the_origin_agree_with_geoopt(radius):
     assert_close(space.inner0(x, keepdim=True), theirs.inner0(x, keepdim=True))
     assert_close(space.inner0(carried), theirs.inner0(carried))
     assert_close(space.ambient_product(x, x[:, None]), theirs.inner(None, x, x[:, None]))
+
+
+@pytest.mark.parametrize("space", QUADRICS[1:], ids=repr)
+@pytest.mark.parametrize("angle", [1e-4, 1.5, 3.0, 3.1415])
+def test_the_logarithms_keep_float32_s_digits_up_to_a_half_turn(space, angle):
+    origin = space.origin(dtype=F64)
+    u = angle * origin.roll(1)
+    x = space.expmap(origin, u).float()
+    for found in space.logmap0(x), space.logmap(origin.float(), x):
+        assert_close(found, u.float(), rtol=1e-6, atol=1e-7 * angle)
+    with pytest.raises(ValueError, match="has_geodesic"):
+        space.logmap0(-origin)

@@ -125,3 +125,21 @@ def test_what_is_no_space_form_is_refused(other):
         sr.Product(sr.Hyperbolic(2), other)
     with pytest.raises(ValueError, match="at least one space"):
         sr.Product()
+
+
+def test_equal_factors_give_what_each_gives_alone():
+    factors = [sr.AntiDeSitter(2), sr.AntiDeSitter(2), sr.AntiDeSitter(2), sr.DeSitter(2)]
+    factors += [sr.Minkowski(1, 2), sr.Minkowski(1, 2), sr.Minkowski(2, 1)]
+    space = sr.Product(*factors)
+    factors[2].radius = 2.0
+    x, y = space.random(4, 1, 21, std=0.3).data, space.random(5, 21, std=0.3).data
+    u, v = space.proju(x, torch.randn(2, 4, 1, 21)) / 4
+    calls = {"logmap": (x, y), "transp": (x, y, v), "translate": (x, y), "logmap0": (y,)}
+    for name, tensors in (calls | {"retr": (x, u), "egrad2rgrad": (x, y)}).items():
+        parts = zip(factors, *(tensor.split(3, -1) for tensor in tensors), strict=True)
+        expected = torch.cat([getattr(factor, name)(*own) for factor, *own in parts], -1)
+        assert_close(getattr(space, name)(*tensors), expected)
+    parts = list(zip(factors, *(tensor.split(3, -1) for tensor in (x, u, v)), strict=True))
+    assert_close(space.inner(x, u, v), sum(factor.inner(*own) for factor, *own in parts))
+    carried = torch.cat([factor.retr_transp(*own)[1] for factor, *own in parts], -1)
+    assert_close(space.retr_transp(x, u, v)[1], carried)

@@ -71,6 +71,12 @@ class SemiRiemannianManifold(CheckedManifold):
     ) -> Tensor:
         """The positive companion product, in which the canonical frame is orthonormal."""
 
+    def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The length of `u` under `inner`. At `u = 0` its gradient is 0."""
+        square = self.inner(x, u, keepdim=keepdim)
+        is_zero = square <= 0
+        return square.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
+
     @abc.abstractmethod
     def flip(self, x: Tensor, u: Tensor) -> Tensor:
         """`[u]⁺ = Σ <u, eᵢ> eᵢ` in the canonical frame: `u` with its timelike part reversed."""
@@ -161,8 +167,10 @@ class SemiRiemannianManifold(CheckedManifold):
         draw = torch.randn(
             *signs.shape, signs.shape[-1], dtype=x.dtype, device=source, generator=generator
         )
+        # CUDA copies the temporary aside at once. Apple's MPS may read it after it is freed.
+        is_staged = draw.is_cpu and x.is_cuda
         # An orthogonal draw is never close to singular, whatever the dtype.
-        mixing = torch.linalg.qr(draw.to(x.device, non_blocking=draw.is_cpu)).Q
+        mixing = torch.linalg.qr(draw.to(x.device, non_blocking=is_staged)).Q
         mixing, signs = linalg.unchecked_gram_schmidt(mixing, torch.diag_embed(signs))
         return (mixing @ basis.flatten(-self.ndim)).reshape(basis.shape), signs
 

@@ -40,3 +40,14 @@ def with_manifold(points: Tensor, manifold: geoopt.Manifold) -> Tensor:
     except RuntimeError:  # The wrappers of `torch.func` have no storage.
         return points
     return Points(points, manifold=manifold)
+
+
+def is_same(a: Tensor, b: Tensor) -> bool:
+    """Whether two tensors are one, or equal views of one. It reads no values."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    try:
+        # Empty, fake and meta tensors all have the address 0.
+        return a is b or (0 != a.data_ptr() == b.data_ptr() and a.stride() == b.stride())
+    except RuntimeError:  # The wrappers of `torch.func` have no storage.
+        return False

@@ -12,7 +12,7 @@ from torch_semiriem import _arguments
 from torch_semiriem._geometry.base import ScalingInfo, SemiRiemannianManifold
 from torch_semiriem._numerics.elementary import axis_signs, cusp_root, dot
 from torch_semiriem._numerics.torch_modes import widest_dtype
-from torch_semiriem._numerics.weights import checked_totals, checked_weights
+from torch_semiriem._numerics.weights import scaled_weights
 
 Measure = Literal["interval", "dist", "dist2", "dissimilarity"]
 # Takes one row for each point to one weighted mean for each centroid.
@@ -23,6 +23,10 @@ class SpaceForm(SemiRiemannianManifold):
     """A space of constant curvature in R^{p,q}."""
 
     __scaling__ = SemiRiemannianManifold.__scaling__.copy()
+    _hint_for_none = (
+        ". Pass the point itself. For the Lorentz inner product that geoopt's Lorentz gives as "
+        "inner(None, x, y), use ambient_product(x, y)"
+    )
 
     def __init__(self, p: int, q: int) -> None:
         p, q = _arguments.signature(p, q)
@@ -194,7 +198,7 @@ class SpaceForm(SemiRiemannianManifold):
             ValueError: If no single geodesic joins the two: see `has_geodesic`.
         """
         self._validate(x)
-        return self.logmap(self._origin(x), x)
+        return self._logmap0(x)
 
     @__scaling__(ScalingInfo(1))
     def dist0(self, x: Tensor, *, keepdim: bool = False) -> Tensor:
@@ -299,11 +303,15 @@ class SpaceForm(SemiRiemannianManifold):
             raise ValueError(f"centroid expects rows of points, got the shape {tuple(x.shape)}")
         if weights is None:
             weights = x.new_ones(x.shape[-2])
-        weights = checked_weights("weights", weights, x.shape[-2], x.dtype)
-        # The sum of the weights as given could overflow.
-        weights = weights / checked_totals(weights.detach().amax(-1, keepdim=True), "a centroid")
-        shares = (weights / weights.sum(-1, keepdim=True)).to(x.dtype).unsqueeze(-1)
-        return self._centroid(x, lambda rows: (shares * rows).sum(-2, keepdim=True))[..., 0, :]
+        # A wider dtype has the digits that a single mean loses, and TF32 does not round it.
+        wide = widest_dtype(x)
+        weights, totals = scaled_weights(weights, x.shape[-2], wide)
+
+        def mean(rows: Tensor) -> Tensor:
+            # Unlike matmul, einsum does not copy the rows for each row of weights.
+            return (torch.einsum("...n,...nd->...d", weights, rows) / totals).unsqueeze(-2)
+
+        return self._centroid(x.to(wide), mean, once=wide != x.dtype)[..., 0, :].to(x.dtype)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and `v` parallel-transported along that step."""
@@ -326,6 +334,9 @@ class SpaceForm(SemiRiemannianManifold):
 
     def _expmap0(self, u: Tensor) -> Tensor:
         return self.retr(self._origin(u), u)
+
+    def _logmap0(self, x: Tensor) -> Tensor:
+        return self.logmap(self._origin(x), x)
 
     def _ambient_product(self, x: Tensor, y: Tensor) -> Tensor:
         return dot(x * axis_signs(self.p, self.q, x), y)

@@ -22,6 +22,7 @@ class CheckedManifold(geoopt.Manifold):
 
     # Curved geometry needs more digits than float16 and bfloat16 have.
     _curved = True
+    _hint_for_none = ""
 
     def __init__(self, *point_shape: int) -> None:
         super().__init__()
@@ -86,7 +87,8 @@ class CheckedManifold(geoopt.Manifold):
         """Refuse points or vectors of the wrong type, dtype or shape."""
         for tensor in tensors:
             if not isinstance(tensor, Tensor):
-                raise TypeError(f"{self} expects tensors, got {type(tensor).__name__}")
+                hint = self._hint_for_none if tensor is None else ""
+                raise TypeError(f"{self} expects tensors, got {type(tensor).__name__}{hint}")
             self._validate_dtype(tensor.dtype)
             if tensor.shape[-self.ndim :] != self.point_shape:
                 raise ValueError(self._check_shape(tensor.shape, "a tensor")[1])

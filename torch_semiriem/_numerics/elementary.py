@@ -1,12 +1,12 @@
 """Scalar and row-wise functions whose derivatives stay right where the plain formulas fail."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_semiriem._numerics.torch_modes import is_readable, surely_at_most
+from torch_semiriem._numerics.torch_modes import is_readable, surely_at_most, surely_none
 
 # What a short sum may be off by, in units of eps times the size of its terms.
 ROUNDINGS = 8
@@ -17,11 +17,14 @@ _NARROW = 24
 _MANY_ROWS = 1024
 
 _TERMS = 7
-_COSH = [1 / math.factorial(2 * k) for k in range(_TERMS)]
-_SINHC = [1 / math.factorial(2 * k + 1) for k in range(_TERMS)]
+# This series falls so fast that it needs one term less.
+_SINHC = [1 / math.factorial(2 * k + 1) for k in range(_TERMS - 1)]
+_ASINHC = [math.comb(2 * k, k) / ((-4) ** k * (2 * k + 1)) for k in range(_TERMS)]
 _ASINH_SQUARED = [0.0] + [
     -((-4) ** k) / (2 * k * k * math.comb(2 * k, k)) for k in range(1, _TERMS + 1)
 ]
+
+Formula = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 def membership_tolerance(dtype: torch.dtype) -> float:
@@ -41,33 +44,80 @@ def _polynomial(coefficients: Sequence[float], z: Tensor) -> Tensor:
     return total + coefficients[0]
 
 
-def cosh_and_sinhc(z: Tensor) -> tuple[Tensor, Tensor]:
-    """`cosh √z` and `sinh √z / √z`. Both are entire in z: for z < 0 they are cos and sinc."""
-    size, radius = z.abs(), _series_radius(z.dtype)
-    # In a usual step the series serve every row, and the other branches take twice as long.
-    if not z.requires_grad and surely_at_most(size, radius):
-        return _polynomial(_COSH, z), _polynomial(_SINHC, z)
-    small, positive = size <= radius, z > 0
-    # Every branch gets a harmless argument, since `where` lets NaN through to the gradient.
-    near = torch.where(small, z, 0)
-    angle = torch.where(small, 1, z).abs().sqrt()
-    rapidity = torch.where(positive, angle, 0)
-    even = torch.where(positive, rapidity.cosh(), angle.cos())
-    odd = torch.where(positive, rapidity.sinh(), angle.sin())
-    return (
-        torch.where(small, _polynomial(_COSH, near), even),
-        torch.where(small, _polynomial(_SINHC, near), odd / angle),
-    )
+def _by_cases(
+    z: Tensor, near_zero: Formula, positive: Formula, negative: Formula | None
+) -> tuple[Tensor, ...]:
+    """For each entry, the formula of its case. A case that surely does not occur is skipped."""
+    radius, plain = _series_radius(z.dtype), z.detach()
+    cases = []
+    if not surely_at_most(plain, radius):
+        cases.append((positive, plain <= radius, 0.25))
+    if negative is not None and not surely_at_most(-plain, radius):
+        cases.append((negative, plain >= -radius, -0.25))
+    if not cases:
+        return near_zero(z)
+    if not surely_none(plain.abs() <= radius):
+        cases.append((near_zero, plain.abs() > radius, 0.0))
+    if len(cases) == 1:
+        return cases[0][0](z)
+    found: tuple[Tensor, ...] = ()
+    for formula, is_other, harmless in cases:
+        # The other entries get a harmless argument, since `where` lets NaN through to the gradient.
+        own = formula(z.masked_fill(is_other, harmless))
+        found = (
+            tuple(a.where(is_other, b) for a, b in zip(found, own, strict=True)) if found else own
+        )
+    return found
+
+
+def cosh_and_sinhc(z: Tensor, *, signed: bool = True) -> tuple[Tensor, ...]:
+    """`cosh √z` and `sinh √z / √z`. Both are entire in z: for z < 0 they are cos and sinc.
+
+    `signed=False` promises that no z is negative.
+    """
+
+    def near_zero(z: Tensor) -> tuple[Tensor, Tensor]:
+        sinhc = _polynomial(_SINHC, z)
+        return (z * sinhc * sinhc + 1).sqrt(), sinhc
+
+    def positive(z: Tensor) -> tuple[Tensor, Tensor]:
+        rapidity = z.sqrt()
+        return rapidity.cosh(), rapidity.sinh() / rapidity
+
+    def negative(z: Tensor) -> tuple[Tensor, Tensor]:
+        angle = (-z).sqrt()
+        return angle.cos(), angle.sin() / angle
+
+    return _by_cases(z, near_zero, positive, negative if signed else None)
 
 
 def asinh_squared(h: Tensor) -> Tensor:
     """`asinh² √h` for h > -1. It is analytic at 0: for h < 0 it is `-asin² √-h`."""
-    small, positive = h.abs() < _series_radius(h.dtype), h > 0
-    root = torch.where(small, 0.25, h).abs().sqrt()
-    closed = torch.where(
-        positive, root.asinh().square(), -torch.where(positive, 0, root).asin().square()
-    )
-    return torch.where(small, _polynomial(_ASINH_SQUARED, torch.where(small, h, 0)), closed)
+    return _by_cases(
+        h,
+        near_zero=lambda h: (_polynomial(_ASINH_SQUARED, h),),
+        positive=lambda h: (h.sqrt().asinh().square(),),
+        negative=lambda h: (-(-h).sqrt().asin().square(),),
+    )[0]
+
+
+def asinhc(h: Tensor, cosh: Tensor, *, signed: bool = True) -> Tensor:
+    """`asinh √h / √h`, which for h < 0 is `asin √-h / √-h`.
+
+    `cosh` is `√(1 + h)`, with the digits that h lacks near -1. `signed` is as in `cosh_and_sinhc`.
+    """
+
+    def positive(h: Tensor) -> tuple[Tensor]:
+        sinh = h.sqrt()
+        return (sinh.asinh() / sinh,)
+
+    def negative(h: Tensor) -> tuple[Tensor]:
+        sin = (-h).sqrt()
+        return (torch.atan2(sin, cosh) / sin,)
+
+    return _by_cases(
+        h, lambda h: (_polynomial(_ASINHC, h),), positive, negative if signed else None
+    )[0]
 
 
 def cusp_width(dtype: torch.dtype) -> float:

@@ -12,12 +12,12 @@ def flat_interval(left: Tensor, right: Tensor, timelike: int = 0) -> Tensor:
 
     The shapes `(..., N, 1, d)` and `(..., 1, M, d)` make no N × M × d array.
     """
-    signs = axis_signs(timelike, left.shape[-1] - timelike, left)
+    widths = timelike, left.shape[-1] - timelike
     if min(left.dim(), right.dim()) < 3 or left.shape[-2] != 1 or right.shape[-3] != 1:
         gap = left - right
-        return dot(signs * gap, gap)
+        return dot(axis_signs(*widths, left) * gap if timelike else gap, gap)
     # The value comes from exact differences, one axis at a time, which autograd does not keep.
-    total = _zero_with_derivatives(left, right, signs)
+    total = _zero_with_derivatives(left, right, axis_signs(*widths, left))
     columns = (points.detach().movedim(-1, 0).contiguous().unbind() for points in (left, right))
     for axis, (a, b) in enumerate(zip(*columns, strict=True)):
         total.add_((a - b).pow_(2), alpha=-1 if axis < timelike else 1)

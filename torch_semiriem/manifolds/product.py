@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_semiriem._geometry.fast_paths import is_ours
 from torch_semiriem._geometry.measures import from_interval
 from torch_semiriem._geometry.quadric.quadric import Quadric
 from torch_semiriem._geometry.space_form import Mean, Measure, SpaceForm
@@ -61,44 +62,40 @@ class Product(SpaceForm):
     def scalar_product(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
-        parts = self._split(x, u) if v is None else self._split(x, u, v)
-        return _total(space.scalar_product(*own, keepdim=keepdim) for space, own in parts)
+        return self._summed("scalar_product", x, u, v, keepdim)
 
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
-        parts = self._split(x, u) if v is None else self._split(x, u, v)
-        return _total(space.inner(*own, keepdim=keepdim) for space, own in parts)
+        return self._summed("inner", x, u, v, keepdim)
 
     def flip(self, x: Tensor, u: Tensor) -> Tensor:
-        return _join(space.flip(*own) for space, own in self._split(x, u))
+        return self._joined("flip", x, u)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        return _join(space.egrad2rgrad(*own) for space, own in self._split(x, u))
+        return self._joined("egrad2rgrad", x, u)
 
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
-        return _join(space.ehess2rhess(*own) for space, own in self._split(x, egrad, ehess_u, u))
+        return self._joined("ehess2rhess", x, egrad, ehess_u, u)
 
     def projx(self, x: Tensor) -> Tensor:
-        return _join(space.projx(*own) for space, own in self._split(x))
+        return self._joined("projx", x)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return _join(space.proju(*own) for space, own in self._split(x, u))
+        return self._joined("proju", x, u)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        return _join(space.expmap(*own) for space, own in self._split(x, u))
+        return self._joined("expmap", x, u)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        return _join(space.retr(*own) for space, own in self._split(x, u))
+        return self._joined("retr", x, u)
 
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        ends, carried = zip(
-            *(s.expmap_transp(*own) for s, own in self._split(x, u, v)), strict=True
-        )
+        ends, carried = zip(*self._by_runs("expmap_transp", x, u, v), strict=True)
         return _join(ends), _join(carried)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        ends, carried = zip(*(s.retr_transp(*own) for s, own in self._split(x, u, v)), strict=True)
+        ends, carried = zip(*self._by_runs("retr_transp", x, u, v), strict=True)
         return _join(ends), _join(carried)
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
@@ -107,7 +104,7 @@ class Product(SpaceForm):
         Raises:
             ValueError: If no single geodesic joins the points in some factor.
         """
-        return _join(space.logmap(*own) for space, own in self._split(x, y))
+        return self._joined("logmap", x, y)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Parallel transport in each factor.
@@ -115,7 +112,7 @@ class Product(SpaceForm):
         Raises:
             ValueError: If no single geodesic joins the points in some factor.
         """
-        return _join(space.transp(*own) for space, own in self._split(x, y, v))
+        return self._joined("transp", x, y, v)
 
     def time_separation(self, x: Tensor, y: Tensor) -> Tensor:
         """The proper time from `x` to `y`: negative if `y` is earlier, 0 for spacelike pairs.
@@ -149,7 +146,10 @@ class Product(SpaceForm):
         return from_interval(measure, interval, smooth, has_space=self.signature(x)[2] > 0)
 
     def _expmap0(self, u: Tensor) -> Tensor:
-        return _join(space.expmap0(*own) for space, own in self._split(u))
+        return self._joined("expmap0", u)
+
+    def _logmap0(self, x: Tensor) -> Tensor:
+        return self._joined("logmap0", x)
 
     def _ambient_product(self, x: Tensor, y: Tensor) -> Tensor:
         return _total(space.ambient_product(*own, keepdim=True) for space, own in self._split(x, y))
@@ -158,7 +158,7 @@ class Product(SpaceForm):
         return torch.stack([space.has_geodesic(*own) for space, own in self._split(x, y)]).all(0)
 
     def _translate(self, x: Tensor, to: Tensor, inverse: bool) -> Tensor:
-        return _join(space.translate(a, b, inverse) for space, (a, b) in self._split(x, to))
+        return self._joined("translate", x, to, inverse=inverse)
 
     def _centroid(self, x: Tensor, mean: Mean, *, once: bool = False) -> Tensor:
         return _join(space._centroid(own, mean, once=once) for space, (own,) in self._split(x))
@@ -244,6 +244,28 @@ class Product(SpaceForm):
         columns = zip(*(tensor.split(self._widths, -1) for tensor in tensors), strict=True)
         return zip(self.spaces, columns, strict=True)
 
+    def _joined(self, method: str, *tensors: Tensor, **options: bool) -> Tensor:
+        return _join(self._by_runs(method, *tensors, **options))
+
+    def _summed(self, method: str, x: Tensor, u: Tensor, v: Tensor | None, keepdim: bool) -> Tensor:
+        tensors = (x, u) if v is None else (x, u, v)
+        return self._joined(method, *tensors, keepdim=True).sum(-1, keepdim=keepdim)
+
+    def _by_runs(self, method: str, *tensors: Tensor, **options: bool) -> Iterator[Any]:
+        """The factors' `method`. Equal neighbours take one call, as a batch."""
+        self._validate(*tensors)
+        runs = _runs(self.spaces)
+        widths = [len(run) * run[0].point_shape[0] for run in runs]
+        columns = zip(*(tensor.split(widths, -1) for tensor in tensors), strict=True)
+        for run, own in zip(runs, columns, strict=True):
+            call, shape = getattr(run[0], method), (len(run), *run[0].point_shape)
+            if len(run) == 1:
+                yield call(*own, **options)
+                continue
+            found = call(*(tensor.unflatten(-1, shape) for tensor in own), **options)
+            is_pair = isinstance(found, tuple)
+            yield tuple(part.flatten(-2) for part in found) if is_pair else found.flatten(-2)
+
     def _in_own_columns(self, bases: Iterable[Tensor]) -> Tensor:
         """The rows of each factor, with zeros in the columns of the others."""
         ends = itertools.accumulate(self._widths)
@@ -252,6 +274,24 @@ class Product(SpaceForm):
             for basis, end in zip(bases, ends, strict=True)
         ]
         return torch.cat(rows, -2)
+
+
+def _runs(spaces: Iterable[SpaceForm]) -> list[list[SpaceForm]]:
+    """The spaces, in groups of equal neighbours. They are found anew, as a radius may change."""
+    runs: list[list[SpaceForm]] = []
+    for space in spaces:
+        if runs and _are_equal(runs[-1][0], space):
+            runs[-1].append(space)
+        else:
+            runs.append([space])
+    return runs
+
+
+def _are_equal(a: SpaceForm, b: SpaceForm) -> bool:
+    # A user's subclass may have any state of its own.
+    if type(a) is not type(b) or not is_ours(type(a)) or (a.p, a.q) != (b.p, b.q):
+        return False
+    return not isinstance(a, Quadric) or a.radius == b.radius
 
 
 def _is_clock(space: SpaceForm) -> bool:

@@ -109,3 +109,34 @@ def test_wrong_shapes_are_refused():
         space.centroid(space.random(4, 3), torch.ones(4, 1))
     with pytest.raises(TypeError, match="tensor of real numbers"):
         space.centroid(space.random(2, 3), [1, 2])
+
+
+def test_the_error_for_an_empty_cluster_shows_the_way_out():
+    space = sr.Hyperbolic(2)
+    x, weights = points(space, 4), torch.tensor([0, 2, 2, 0]) == torch.arange(3)[:, None]
+    with pytest.raises(ValueError, match=r"in 1 of 3 rows. An empty cluster.*weights\[filled\]"):
+        space.centroid(x, weights)
+    assert_close(space.centroid(x, weights[weights.any(-1)])[1], space.centroid(x[1:3]))
+
+
+@pytest.mark.parametrize("space", QUADRICS[:2], ids=repr)
+@pytest.mark.parametrize(
+    ("dtype", "distance"), [(torch.float32, 3), (torch.float32, 12), (F64, 3), (F64, 25), (F64, 33)]
+)
+def test_many_clusters_at_once_are_as_accurate_as_the_points(space, dtype, distance):
+    centres = far_points(space, 6, distance, F64)
+    x = space.translate(points(space, 3, 6), centres).flatten(0, 1).to(dtype)
+    weights = torch.rand(6, 18, dtype=dtype) * (torch.arange(18) % 6 == torch.arange(6)[:, None])
+    exact = torch.stack([exact_centroid(space, x, row) for row in weights])
+    resolution = torch.finfo(dtype).eps * math.cosh(distance)
+    # Near the origin, float64 gives up four bits to the matrix product.
+    roundings = 32 if (dtype, distance) == (F64, 3) else 8
+    assert space.dist(space.centroid(x, weights).double(), exact).max() < roundings * resolution
+
+
+@pytest.mark.parametrize("distance", [1, 6])
+def test_the_gradients_of_points_and_weights_are_right(distance):
+    space = sr.AntiDeSitter(2)
+    x = space.translate(points(space, 4), far_points(space, 1, distance, F64)).requires_grad_()
+    weights = (torch.rand(3, 4, dtype=F64) + 0.1).requires_grad_()
+    assert torch.autograd.gradcheck(space.centroid, (x, weights), atol=1e-4)

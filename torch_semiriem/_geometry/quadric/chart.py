@@ -44,7 +44,8 @@ class Layout(NamedTuple):
     def point(self, round_block: Tensor, free: Tensor) -> "Point":
         # For one round axis the quotient is ±1, and its derivative would be rounding noise.
         if self.round_width == 1:
-            axis = (round_block / round_block.abs()).detach()
+            time = round_block.detach()
+            axis = time / time.abs()
         else:
             axis = round_block / dot(round_block, round_block).sqrt()
         return Point.over(axis, free, self.radius)
@@ -55,7 +56,9 @@ class Layout(NamedTuple):
 
     def tangent(self, point: "Point", turn: Tensor, free: Tensor) -> Tensor:
         """Those of the tangent vector with the given turn and free block."""
-        return self.join(turn + point.axis * (dot(point.free, free) / point.height), free)
+        return self.join(
+            torch.addcmul(turn, point.axis, dot(point.free, free) / point.height), free
+        )
 
     def join(self, round_block: Tensor, free: Tensor) -> Tensor:
         if round_block.shape[:-1] != free.shape[:-1]:
@@ -65,16 +68,31 @@ class Layout(NamedTuple):
 
 
 class Point(NamedTuple):
-    """`axis` is t/|t|, `free` is s and `height` is R = √(r² + |s|²)."""
+    """`axis` is t/|t|, `free` is s and `height` is R = √(r² + |s|²).
+
+    `reach` is |s|², which `over` keeps: near the origin it has digits that R has lost.
+    """
 
     axis: Tensor
     free: Tensor
     height: Tensor
     radius: float
+    reach: Tensor | None = None
 
     @classmethod
     def over(cls, axis: Tensor, free: Tensor, radius: float) -> "Point":
-        return cls(axis, free, (dot(free, free) + radius**2).sqrt(), radius)
+        reach = dot(free, free)
+        return cls(axis, free, (reach + radius**2).sqrt(), radius, reach)
+
+    @property
+    def turns(self) -> bool:
+        """Whether the axis can turn. If not, the space is hyperbolic and has no other sign."""
+        return self.axis.shape[-1] > 1
+
+    def rise(self) -> Tensor:
+        """R - r, without cancellation."""
+        reach = dot(self.free, self.free) if self.reach is None else self.reach
+        return reach / (self.height + self.radius)
 
     def in_ball(self) -> Tensor:
         """The free block's image s/(R + r) in the unit Poincaré ball."""
@@ -82,11 +100,13 @@ class Point(NamedTuple):
 
     def turning(self, round_block: Tensor) -> Tensor:
         """The part of a vector's round block that turns the axis."""
+        if not self.turns:
+            return torch.zeros_like(round_block)
         return round_block - self.axis * dot(self.axis, round_block)
 
     def resolve(self, round_block: Tensor, free: Tensor) -> "Tangent":
         """Split a tangent vector into parts whose squares add up to its companion's."""
-        outward = dot(self.free, free) / self.height.square()
+        outward = dot(self.free, free) / (self.height * self.height)
         across = torch.addcmul(free, self.free, outward, value=-1)
         return Tangent(self.turning(round_block), across, self.radius * outward)
 
@@ -111,7 +131,7 @@ class Tangent(NamedTuple):
 
     def products(self, other: "Tangent") -> tuple[Tensor, Tensor]:
         """The products of the two vectors' spacelike parts and of their timelike parts."""
-        space = dot(self.across, other.across) + self.outward * other.outward
+        space = torch.addcmul(dot(self.across, other.across), self.outward, other.outward)
         return space, dot(self.turn, other.turn)
 
     def scalar_product(self, other: "Tangent") -> Tensor:

@@ -15,8 +15,9 @@ from torch import Tensor
 from torch_semiriem._geometry.measures import from_interval
 from torch_semiriem._geometry.quadric.chart import Layout, Point
 from torch_semiriem._geometry.space_form import Measure
-from torch_semiriem._numerics.elementary import asinh_squared, cusp_root, dot, smoothed_root
+from torch_semiriem._numerics.elementary import asinh_squared, asinhc, cusp_root, dot, smoothed_root
 from torch_semiriem._numerics.pairwise import flat_interval
+from torch_semiriem._numerics.torch_modes import surely_none
 
 
 class Chords(NamedTuple):
@@ -28,18 +29,42 @@ class Chords(NamedTuple):
 
 def chords(x: Point, y: Point) -> Chords:
     """The chords between broadcast points, with a last dimension of size 1."""
-    radius, times = x.radius, x.axis.shape[-1]
-    near, far = (torch.cat([point.axis, point.free / point.height], -1) for point in (x, y))
     # The chord to whichever of y and -y is on x's side is the one that does not cancel.
-    is_opposite = flat_interval(x.axis.detach(), y.axis.detach()) > 2
-    direct, opposite = flat_interval(near, far, times), flat_interval(near, -far, times)
-    flat = torch.where(is_opposite, opposite, direct)
-    # Near the origin R - r has digits that R has lost.
-    x_rise, y_rise = (dot(point.free, point.in_ball()) for point in (x, y))
-    rise, heights = x_rise - y_rise, (x.height / radius) * (y.height / radius)
-    chord = (heights * flat + (rise / x.height) * (rise / y.height)) / 4
+    if x.turns:
+        near, far = (torch.cat([point.axis, point.free / point.height], -1) for point in (x, y))
+        is_opposite = flat_interval(x.axis.detach(), y.axis.detach()) > 2
+        flat = flat_interval(near, far, x.axis.shape[-1])
+    else:
+        is_opposite = x.axis != y.axis
+        flat = flat_interval(*(point.free * (point.axis / point.height) for point in (x, y)))
+    is_direct = surely_none(is_opposite)
+    if x.turns and not is_direct:
+        flat = torch.where(is_opposite, flat_interval(near, -far, x.axis.shape[-1]), flat)
+    rise, heights = x.rise() - y.rise(), x.height * y.height
+    chord = torch.addcmul(heights / (4 * x.radius**2) * flat, rise, rise / heights, value=0.25)
     other = -1 - chord
+    if is_direct:
+        return Chords(chord, other)
     return Chords(torch.where(is_opposite, other, chord), torch.where(is_opposite, chord, other))
+
+
+def chords_from_origin(x: Point) -> Chords:
+    """`chords` from the origin, for which a is the first coordinate over r."""
+    rise, unit = x.rise(), 2 * x.radius
+    if not x.turns:
+        direct = torch.addcmul((x.axis - 1) / 2, x.axis, rise, value=1 / unit)
+        return Chords(direct, -1 - direct)
+    # With n the axis, 1 ∓ n₀ is half the squared gap from n to the first axis or to its opposite.
+    first, others = x.axis[..., :1], x.axis[..., 1:]
+    aside = dot(others, others)
+    gaps = (torch.addcmul(aside, gap, gap) for gap in (first - 1, first + 1))
+    return Chords(*(torch.addcmul(rise, x.height, gap, value=-0.5) / unit for gap in gaps))
+
+
+def over_sinh(pair: Chords, *, signed: bool) -> Tensor:
+    """d / sinh d for the geodesic's length d over r, which is imaginary if it is timelike."""
+    half_cosh = (-pair.opposite).sqrt()
+    return asinhc(pair.direct, half_cosh, signed=signed) / half_cosh
 
 
 def of_chords(layout: Layout, measure: Measure, pair: Chords, smooth: float | Tensor) -> Tensor:

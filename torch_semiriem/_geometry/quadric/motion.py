@@ -67,8 +67,8 @@ def follow(start: Point, u: Tangent, *, hold: bool, is_step: bool = True) -> Mot
         signed = signed * share * share
     z = signed / radius**2
     # Half angles give (cosh √z - 1)/z without cancellation.
-    half_cosh, half_sinhc = cosh_and_sinhc(z / 4)
-    sinhc, versine = half_cosh * half_sinhc, half_sinhc.square() / 2
+    half_cosh, half_sinhc = cosh_and_sinhc(z / 4, signed=start.turns)
+    sinhc, versine = half_cosh * half_sinhc, half_sinhc * half_sinhc / 2
     growth = z * versine
     if share is not None:
         sinhc, versine = sinhc * share, versine * share * share
@@ -76,7 +76,7 @@ def follow(start: Point, u: Tangent, *, hold: bool, is_step: bool = True) -> Mot
 
     free = torch.addcmul(sinhc * u.across, growth, start.free).add_(start.free)
     axis = start.axis
-    if axis.shape[-1] > 1:
+    if start.turns:
         axis = torch.addcmul(sinhc * u.turn, axis, (1 + growth) * start.height)
         axis = axis / dot(axis, axis).sqrt()
     reach, is_free = dot(free, free), None
@@ -87,6 +87,19 @@ def follow(start: Point, u: Tangent, *, hold: bool, is_step: bool = True) -> Mot
         reach = reach.clamp_max(limit)
     end = Point(axis, free, (reach + radius**2).sqrt(), radius)
     return Motion(start, u, square, end, sinhc, versine, is_free)
+
+
+def follow_in_range(start: Point, u: Tangent, *, is_step: bool = True) -> Motion:
+    """`follow` with `hold`, for a velocity of any size."""
+    radius, dtype = start.radius, u.across.dtype
+    # Holding takes several passes, and usually changes nothing.
+    if is_readable(u.across):
+        motion = follow(start, u, hold=False)
+        is_short = surely_at_most(motion.square.detach(), (longest_step(dtype) * radius) ** 2)
+        if is_short and surely_at_most(motion.end.height.detach(), 0.99 * edge(dtype) * radius):
+            return motion
+    parts = shortened(joined(u)).split([part.shape[-1] for part in u], -1)
+    return follow(start, Tangent(*parts), hold=True, is_step=is_step)
 
 
 class TangentFrame(StepFrame):
@@ -109,22 +122,11 @@ class TangentFrame(StepFrame):
         return torch.add(*u.products(u))
 
     def retr(self, u: Tangent) -> Tensor:
-        return self._layout.place(self._follow(u).end)
+        return self._layout.place(follow_in_range(self._point, u).end)
 
     def retr_transp(self, u: Tangent, v: Tangent, share: Scalar | None) -> tuple[Tensor, Tensor]:
-        motion = self._follow(u)
+        motion = follow_in_range(self._point, u)
         return self._layout.place(motion.end), self._layout.tangent(motion.end, *motion.carry(v))
-
-    def _follow(self, u: Tangent) -> Motion:
-        point, radius, dtype = self._point, self._point.radius, u.across.dtype
-        # Holding takes several passes, and changes nothing in a usual step.
-        if is_readable(u.across):
-            motion = follow(point, u, hold=False)
-            is_short = surely_at_most(motion.square, (longest_step(dtype) * radius) ** 2)
-            if is_short and surely_at_most(motion.end.height, 0.99 * edge(dtype) * radius):
-                return motion
-        parts = shortened(joined(u)).split([part.shape[-1] for part in u], -1)
-        return follow(point, Tangent(*parts), hold=True)
 
     def _blocks(self, u: Tensor) -> list[Tensor]:
         return list(map(narrow_by_columns, u.split(self._layout.widths, -1)))[:: self._layout.sign]

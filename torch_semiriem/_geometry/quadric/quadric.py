@@ -1,6 +1,7 @@
 """The geometry of <x,x> = ±r², written once for pseudo-spheres and pseudo-hyperbolic spaces."""
 
 import functools
+import warnings
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch_semiriem import _arguments
 from torch_semiriem._geometry import all_pairs
 from torch_semiriem._geometry.adapter import Adapter
 from torch_semiriem._geometry.fast_paths import Job, StepFrame
+from torch_semiriem._geometry.points import is_same
 from torch_semiriem._geometry.quadric import (
     fused_adapter,
     fused_lengths,
@@ -20,19 +22,18 @@ from torch_semiriem._geometry.quadric import (
     wide_lengths,
 )
 from torch_semiriem._geometry.quadric.centroid import centroid
-from torch_semiriem._geometry.quadric.chart import Layout, Point, edge
+from torch_semiriem._geometry.quadric.chart import Layout, Point, Tangent, edge
 from torch_semiriem._geometry.space_form import Mean, Measure, SpaceForm
 from torch_semiriem._kernels.step_rule import Moments, StepRule
 from torch_semiriem._numerics.elementary import (
     ROUNDINGS,
     axis_signs,
     basis_around,
-    cosh_and_sinhc,
     dot,
     keeping_derivative,
     unit_or_first_axis,
 )
-from torch_semiriem._numerics.torch_modes import visibly_any
+from torch_semiriem._numerics.torch_modes import is_readable, surely_none, visibly_any
 
 
 class Quadric(SpaceForm):
@@ -152,9 +153,9 @@ class Quadric(SpaceForm):
                 Under vmap, export and compile such a pair gives NaN.
         """
         start, end = self._point(x), self._point(y)
-        pair = self._joined_chords(start, end)
-        sinhc = cosh_and_sinhc(lengths.unit_measure("interval", pair, 0.0))[1]
-        return self._layout.tangent(start, *self._heading(start, end, pair)) / sinhc
+        pair = self._joined(lengths.chords(start, end))
+        ratio = lengths.over_sinh(pair, signed=start.turns)
+        return self._layout.tangent(start, *self._heading(start, end, pair)) * ratio
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Parallel transport along the geodesic from `x` to `y`.
@@ -164,7 +165,7 @@ class Quadric(SpaceForm):
                 Under vmap, export and compile such a pair gives NaN.
         """
         start, end, (round_block, free) = self._point(x), self._point(y), self._split(v)
-        pair = self._joined_chords(start, end)
+        pair = self._joined(lengths.chords(start, end))
         one_plus_a = -2 * pair.opposite
         start_round, end_round = start.axis * start.height, end.axis * end.height
         # Two forms of <y,v>: the plain one cancels less when y is nearer the origin than x.
@@ -198,21 +199,30 @@ class Quadric(SpaceForm):
         return motion.TangentFrame(self._layout, x)
 
     def _follow(
-        self, x: Tensor, u: Tensor, v: Tensor | None, *, hold: bool, is_step: bool = True
+        self, x: Tensor, u: Tensor, v: Tensor | None, *, hold: bool
     ) -> tuple[Tensor, Tensor]:
         """The end of the geodesic and `v` carried there; without `v`, the end twice."""
         start = self._point(x)
         self._validate(u)
         velocity = start.resolve(*self._split(motion.shortened(u) if hold else u))
-        moved = motion.follow(start, velocity, hold=hold, is_step=is_step)
+        moved = motion.follow(start, velocity, hold=hold)
         y = self._layout.place(moved.end)
         if v is None:
             return y, y
         return y, self._layout.tangent(moved.end, *moved.carry(start.resolve(*self._split(v))))
 
     def _expmap0(self, u: Tensor) -> Tensor:
-        origin = self._origin(u)
-        return self._follow(origin, u.where(origin == 0, 0), None, hold=True, is_step=False)[0]
+        origin, (round_block, free) = self._point(self._origin(u)), self._split(u)
+        velocity = Tangent(origin.turning(round_block), free, torch.zeros_like(u[..., :1]))
+        return self._layout.place(motion.follow_in_range(origin, velocity, is_step=False).end)
+
+    def _logmap0(self, x: Tensor) -> Tensor:
+        if type(self).logmap is not Quadric.logmap:
+            return super()._logmap0(x)
+        end = self._point(x)
+        ratio = lengths.over_sinh(self._joined(lengths.chords_from_origin(end)), signed=end.turns)
+        turn = torch.nn.functional.pad(end.axis[..., 1:], (1, 0))
+        return self._layout.join(turn * end.height if end.turns else turn, end.free) * ratio
 
     def _ambient_product(self, x: Tensor, y: Tensor) -> Tensor:
         plain, (x, y) = super()._ambient_product(x, y), (x.detach(), y.detach())
@@ -238,10 +248,13 @@ class Quadric(SpaceForm):
         x = self._layout.place(self._point(x))
         return x * axis_signs(self.p, self.q, x), x - self._origin(x)
 
-    def _joined_chords(self, start: Point, end: Point) -> lengths.Chords:
-        pair = lengths.chords(start, end)
+    def _joined(self, pair: lengths.Chords) -> lengths.Chords:
+        """The chords of pairs that a geodesic joins. Any other pair is refused, or gets NaN."""
         apart = pair.opposite >= 0
-        if visibly_any(apart):
+        if surely_none(apart):
+            return pair
+        # One sheet joins all its points, so only a point off it could repay a wait for the device.
+        if (is_readable(apart) or not self._one_sheet) and visibly_any(apart):
             raise ValueError(
                 f"no geodesic of {self} joins these points, or no single one: "
                 f"<x,y>/<x,x> is -1 or less for {int(apart.sum())} of {apart.numel()} pairs. "
@@ -249,12 +262,13 @@ class Quadric(SpaceForm):
                 "finite gradients, pass torch.where(space.has_geodesic(x, y)[..., None], y, x) "
                 "for y. dist and translate are defined for every pair"
             )
-        return lengths.Chords(*(torch.where(apart, torch.nan, chord) for chord in pair))
+        return pair._replace(opposite=pair.opposite.masked_fill(apart, torch.nan))
 
     def _heading(self, start: Point, end: Point, pair: lengths.Chords) -> tuple[Tensor, Tensor]:
         """The turn and the free block of `y - a x`, which is tangent at x and points to y."""
-        turn = start.turning(end.axis - start.axis) * end.height
-        return turn, (end.free - start.free) - 2 * pair.direct * start.free
+        turn = start.turning(end.axis - start.axis)
+        free = torch.addcmul(end.free - start.free, pair.direct, start.free, value=-2)
+        return turn * end.height if start.turns else turn, free
 
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
         if not fused_lengths.applies(self, x, y, smooth):
@@ -305,8 +319,9 @@ class Quadric(SpaceForm):
         return self.p + self.q - 1
 
     def _origin(self, like: Tensor) -> Tensor:
-        axes = torch.arange(self.p + self.q, device=like.device)
-        return self.radius * (axes == (0 if self._sign > 0 else self.p)).to(like.dtype)
+        height = torch.full((1,), self.radius, dtype=like.dtype, device=like.device)
+        before = 0 if self._sign > 0 else self.p
+        return torch.nn.functional.pad(height, (before, self.p + self.q - before - 1))
 
     def _scatter(self, noise: Tensor) -> Tensor:
         round_block, free = self._split(self._origin(noise) + self.radius * noise)
@@ -327,7 +342,15 @@ class Quadric(SpaceForm):
     def _products(self, x: Tensor, u: Tensor, v: Tensor | None) -> tuple[Tensor, Tensor]:
         point = self._point(x)
         first = point.resolve(*self._split(u))
-        return first.products(first if v is None else point.resolve(*self._split(v)))
+        second = first if v is None else point.resolve(*self._split(v))
+        if is_same(x, u) or (v is not None and is_same(x, v)):
+            warnings.warn(
+                f"a product on {self} got the point x as a tangent vector at x, which it is not, "
+                "so the result has no meaning. For the Lorentz inner product of two points, which "
+                "geoopt's Lorentz gives as inner(x, x, y), use ambient_product(x, y)",
+                stacklevel=4,
+            )
+        return first.products(second)
 
     def _point(self, x: Tensor) -> Point:
         return self._layout.point(*self._split(x))
