@@ -89,3 +89,18 @@ def test_a_state_that_does_not_fit_is_refused_and_nothing_changes(ours, theirs, 
     with pytest.raises(ValueError, match=words):
         second.load_state_dict(first.state_dict())
     assert second.state_dict() == before
+
+
+def test_sgd_goes_on_from_a_sparse_momentum():
+    def trained(second):
+        table = torch.nn.Embedding.from_pretrained(torch.ones(3, 2), freeze=False, sparse=True)
+        optimizer = torch.optim.SGD(table.parameters(), lr=0.1, momentum=0.5)
+        for _ in range(3):
+            optimizer.zero_grad()
+            table(torch.tensor([0, 2, 2])).square().sum().backward()
+            optimizer.step()
+            saved, optimizer = optimizer.state_dict(), second(table.parameters())
+            optimizer.load_state_dict(saved)
+        return table.weight
+
+    torch.testing.assert_close(trained(sr.SemiRiemSGD), trained(torch.optim.SGD))

@@ -20,8 +20,14 @@ def as_ours(saved: dict[str, Any], groups: list[Group], algorithm: str) -> dict[
         for key in filter(state.get, theirs["params"]):
             # torch's SGD counts no steps, and its Adam counts in floats.
             step = torch.tensor(int(state[key].get("step", 1)), device="cpu")
-            state[key] = {k: v for k, v in state[key].items() if v is not None} | {"step": step}
+            # Under sparse gradients its SGD keeps a sparse momentum.
+            moments = {k: _dense(v) for k, v in state[key].items() if v is not None}
+            state[key] = moments | {"step": step}
     return {"param_groups": converted, "state": state}
+
+
+def _dense(value: Any) -> Any:
+    return value.to_dense() if isinstance(value, torch.Tensor) else value
 
 
 def _group(theirs: Group, own: Group, index: int, algorithm: str) -> Group:
