@@ -12,24 +12,30 @@ EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
 
 
 def seconds_per_call(
-    contenders: Mapping[str, Callable[[], object]], *, rounds: int = 9, min_time: float = 0.05
+    contenders: Mapping[str, Callable[[], object]],
+    *,
+    rounds: int = 9,
+    min_time: float = 0.05,
+    wait: Callable[[], object] = lambda: None,
 ) -> dict[str, float]:
-    """The median time of a call to each contender, after a warm-up."""
+    """The median time of a call to each contender, after a warm-up. `wait` awaits a device."""
     calls = {}
     for name, run in contenders.items():
         run()
-        calls[name] = max(1, round(min_time / _time(run, 1)))
+        calls[name] = max(1, round(min_time / _time(run, 1, wait)))
     samples: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, run in contenders.items():
-            samples[name].append(_time(run, calls[name]))
+            samples[name].append(_time(run, calls[name], wait))
     return {name: statistics.median(times) for name, times in samples.items()}
 
 
-def _time(run: Callable[[], object], calls: int) -> float:
+def _time(run: Callable[[], object], calls: int, wait: Callable[[], object]) -> float:
+    wait()
     start = time.perf_counter()
     for _ in range(calls):
         run()
+    wait()
     return (time.perf_counter() - start) / calls
 
 

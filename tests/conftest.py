@@ -1,5 +1,7 @@
 import collections
 import contextlib
+import functools
+import os
 import resource
 
 import pytest
@@ -9,6 +11,34 @@ import torch
 torch.set_num_threads(1)
 # Few tests, but each starts processes, compiles or trains.
 SLOW = ("tests/integration/", "tests/examples/", "tests/test_manual.py")
+# What `--device` runs: the geometry, the optimizers, the layers and the distributions.
+ON_DEVICE = ("_geometry", "_kernels/gpu", "_numerics", "manifolds", "optim", "nn", "distributions")
+ON_DEVICE += ("checks", "test_distributions", "test_linalg", "test_minimize")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="run the tests that suit it on this device")
+
+
+def pytest_configure(config):
+    if config.getoption("device") != "cuda":
+        # Triton reads this as it is imported. Its kernels then run on the CPU.
+        os.environ["TRITON_INTERPRET"] = "1"
+    if config.getoption("device") != "cpu":
+        torch.set_default_device(config.getoption("device"))
+        # The oracles are NumPy's and SciPy's, on the host.
+        torch.Tensor.numpy = functools.partialmethod(torch.Tensor.numpy, force=True)
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("device") != "cpu" and collection_path.match("test_*.py"):
+        path = collection_path.relative_to(config.rootpath / "tests").as_posix()
+        return not path.startswith(ON_DEVICE) or None
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("device") != "cpu" and item.get_closest_marker("cpu_only"):
+        pytest.skip("it needs the CPU")
 
 
 # Before `-m` selects by the marks.

@@ -68,3 +68,8 @@ def test_torch_still_tells_what_is_fake():
         fake, within = torch.ones(1), internals.is_fake(real)
     found = within, internals.is_fake(fake), internals.is_fake(real)
     assert found == (True, True, False), "FakeTensor or _get_dispatch_mode has changed"
+
+
+def test_torch_still_marks_a_constant_function_by_one_attribute():
+    theirs = torch.compiler.assume_constant_result(lambda: 1)
+    assert vars(internals.constant_when_compiled(lambda: 1)) == vars(theirs)

@@ -3,9 +3,14 @@
 One more cannot live here, being an override: `ManifoldEmbedding._apply`.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def sparse_values(grad: Tensor) -> Tensor:
@@ -40,6 +45,12 @@ def is_fake(tensor: Tensor) -> bool:
     """Whether the tensor has only a shape, or is taken for such by an active `FakeTensorMode`."""
     mode = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE)
     return mode is not None or isinstance(tensor, FakeTensor)
+
+
+def constant_when_compiled(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, without its slow import of the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 # One operator for a list of tensors, as `torch.optim` has. None of these has a public name.

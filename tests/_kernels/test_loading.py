@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import threading
 from unittest import mock
 
 import networkx as nx
@@ -12,7 +11,7 @@ import pytest
 import torch
 
 import torch_semiriem as sr
-from torch_semiriem._kernels import cpu, loading
+from torch_semiriem._kernels import loading
 from torch_semiriem._kernels.cpu import broadcast_pairs, ranking, solver_geometry, sparse_sums, step
 from torch_semiriem._kernels.cpu.toolkit import runtime
 
@@ -63,10 +62,8 @@ def points(dtype=torch.float64):
 
 @pytest.fixture(autouse=True)
 def _nothing_has_loaded(monkeypatch):
-    monkeypatch.setattr(loading, "_FAILED", threading.Event())
-    loading.is_ready.cache_clear()
-    yield
-    loading.is_ready.cache_clear()
+    monkeypatch.setattr(loading, "_FAILED", set())
+    monkeypatch.setattr(loading, "_READY", {})
 
 
 def does_not_compile(arguments):
@@ -88,9 +85,9 @@ def test_a_kernel_that_does_not_compile_for_a_new_dtype(job, module, name, monke
 @pytest.mark.parametrize("lost", ["numba", step.__name__])
 def test_a_failed_import_warns_once_for_all_jobs(lost, monkeypatch):
     expected = [job(points()) for job, *_ in KERNELS]
-    loading.is_ready.cache_clear()
+    loading._READY.clear()
+    loading._imported.cache_clear()
     monkeypatch.setitem(sys.modules, lost, None)
-    monkeypatch.delattr(cpu, "step")
     with pytest.warns(UserWarning, match=f"{WARNING}.*{lost}") as caught:
         torch.testing.assert_close([job(points()) for job, *_ in KERNELS], expected)
     assert len(caught) == 1
@@ -108,6 +105,15 @@ def test_the_trial_leaves_nothing_to_compile(job, module, name):
         job(points())
     assert spy.call_count >= 2
     assert len({numba.typeof(call.args) for call in spy.call_args_list}) == 1
+
+
+def test_one_switch_turns_all_kernels_off(monkeypatch):
+    expected = [job(points()) for job, *_ in KERNELS]
+    loading._READY.clear()
+    monkeypatch.setenv("TORCH_SEMIRIEM_KERNELS", "0")
+    for _, module, name in KERNELS:
+        monkeypatch.setattr(module, name, None)
+    torch.testing.assert_close([job(points()) for job, *_ in KERNELS], expected)
 
 
 def test_numba_may_be_switched_off(monkeypatch):

@@ -1,6 +1,7 @@
 """Quicker ways to what the public methods give, which a manifold may offer an optimizer."""
 
 import abc
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,13 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_semiriem._kernels import access
-from torch_semiriem._kernels.loading import Job, is_ready
+from torch_semiriem._kernels import access, loading
+from torch_semiriem._kernels.loading import Job
 from torch_semiriem._kernels.step_rule import Scalar
 from torch_semiriem._torch_internals import is_recorded_by_make_fx
+
+# For a space and points like these, the results of its kernel and of the torch path.
+Trial = Callable[[Any, Tensor], tuple[list[Tensor], list[Tensor]]]
 
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter, geoopt.ManifoldTensor, geoopt.ManifoldParameter)
 
@@ -28,18 +32,35 @@ def has_fast_paths(manifold: Any) -> bool:
 
 
 def has_kernel(manifold: Any, job: Job, x: Tensor) -> bool:
-    """Whether a kernel is made for `job` on the points `x`. It does not import numba."""
+    """Whether a kernel is made for `job` on the points `x`. It imports no compiler."""
     is_offered = has_fast_paths(manifold) and not torch.compiler.is_compiling()
-    return is_offered and manifold._has_kernel(job, x) and access.is_in_memory(x)
+    return is_offered and manifold._has_kernel(job, x) and loading.is_offered(job, x)
 
 
-def may_fuse(manifold: Any, job: Job, x: Tensor, fused: bool | None = None) -> bool:
-    """Whether a kernel may do `job`, and has loaded. `fused` is the user's option."""
-    return fused is not False and has_kernel(manifold, job, x) and is_ready(job, x.dtype)
+def may_fuse(
+    manifold: Any, job: Job, x: Tensor, fused: bool | None = None, trial: Trial | None = None
+) -> bool:
+    """Whether a kernel may do `job`, and has loaded. `fused` is the user's option.
+
+    A job that has a GPU kernel needs a `trial`, by which that is compared with the torch path.
+    """
+    if fused is False or not has_kernel(manifold, job, x):
+        return False
+    space = type(manifold), manifold.p, manifold.q
+    return loading.is_ready(job, x.dtype, x.device, space, lambda: trial and trial(manifold, x))
+
+
+def trial_points(manifold: Any, like: Tensor) -> tuple[Any, Tensor, Tensor]:
+    """The quadric at radius 1, some of its points, and as many vectors. No generator is used."""
+    space, width = copy.copy(manifold), like.shape[-1]
+    space.radius = 1.0
+    counts = torch.arange(1, 1 + 12 * width, dtype=like.dtype, device=like.device)
+    points, vectors = counts.square().sin().view(2, 6, width) * (2 / width**0.5)
+    return space, space.projx(points), vectors
 
 
 def is_eager_and_plain(*tensors: Tensor) -> bool:
-    """Whether a kernel may read the tensors: they are on the CPU, and `is_eager`."""
+    """Whether a CPU kernel may read the tensors: they are on the CPU, and `is_eager`."""
     return all(tensor.is_cpu for tensor in tensors) and is_eager(*tensors)
 
 

@@ -54,10 +54,15 @@ def is_loading() -> bool:
 
 
 def is_in_memory(x: Tensor) -> bool:
-    """Whether a kernel can read `x` as floats at its address."""
+    """Whether a CPU kernel can read `x`."""
+    return x.is_cpu and is_floats(x)
+
+
+def is_floats(x: Tensor) -> bool:
+    """Whether a kernel on its device can read `x` as floats at its address."""
     # A subclass that takes over dispatch may keep its numbers anywhere, or have none.
     is_plain = type(x).__torch_dispatch__ is Tensor.__torch_dispatch__
-    is_strided = is_plain and x.is_cpu and x.layout is torch.strided
+    is_strided = is_plain and x.layout is torch.strided
     return is_strided and not x.is_neg() and x.dtype in (torch.float32, torch.float64)
 
 

@@ -1,44 +1,87 @@
-"""Getting a job's kernels ready. Whatever goes wrong with numba does so here, before any work."""
+"""Getting a job's kernel ready. Whatever goes wrong with a back end does so here, before any work.
+
+A kernel is a module. Those of one job have the same functions in every back end.
+"""
 
 import functools
-import threading
+import importlib
+import os
 import warnings
-from typing import Literal
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import Any, Literal
 
-import numpy as np
 import torch
+from torch import Tensor
 
-from torch_semiriem._kernels import access
+from torch_semiriem._kernels import access, cpu, gpu
 
 Job = Literal["step", "solve", "measure", "rank"]
 
-_FAILED = threading.Event()
+# By the type of a device. torch calls AMD's GPUs "cuda" too.
+BACK_ENDS: dict[str, ModuleType] = {"cpu": cpu, "cuda": gpu}
+SWITCH = "TORCH_SEMIRIEM_KERNELS"
+
+_HOST = torch.device("cpu")
+_READY: dict[Hashable, bool] = {}
+_FAILED: set[ModuleType] = set()
+
+
+def is_offered(job: Job, x: Tensor) -> bool:
+    """Whether some back end has a kernel for `job` that can read `x`. It imports nothing."""
+    back_end = BACK_ENDS.get(x.device.type)
+    is_known = back_end is not None and job in back_end.KERNELS and x.shape[-1] <= back_end.WIDEST
+    return is_known and access.is_floats(x)
+
+
+def is_ready(
+    job: Job,
+    dtype: torch.dtype,
+    device: torch.device = _HOST,
+    space: Hashable = None,
+    trial: Callable[[], Any] | None = None,
+) -> bool:
+    """Load an offered kernel. A back end's first failure is a warning, and it loads no more.
+
+    Args:
+        job: What the kernel does.
+        dtype: That of its points.
+        device: Where they are.
+        space: Tells apart the spaces, for a back end that compiles for each.
+        trial: Gives the results of the kernel and of the torch path on a small problem.
+    """
+    back_end = BACK_ENDS[device.type]
+    key = job, dtype, device, space if back_end.COMPILES_EACH_SPACE else None
+    if key not in _READY:
+        with access.loading():
+            if key not in _READY:
+                _READY[key] = _load(back_end, job, dtype, trial)
+    return _READY[key]
+
+
+def kernel_for(job: Job, x: Tensor) -> Any:
+    """The kernel that `is_ready` has loaded, or is trying out."""
+    return _imported(BACK_ENDS[x.device.type], job)
 
 
 @functools.cache
-def is_ready(job: Job, dtype: torch.dtype) -> bool:
-    """Load or compile the kernels. The first failure is a warning, and nothing loads after it."""
-    with access.loading():
-        try:
-            return not _FAILED.is_set() and _load(job, np.dtype(f"f{dtype.itemsize}"))
-        except Exception as error:
-            _FAILED.set()
-            warnings.warn(
-                f"numba's kernels are off, so torch does their work more slowly: {error!r:.300}. "
-                "Another version of numba and llvmlite may bring them back",
-                stacklevel=1,
-            )
-            return False
+def _imported(back_end: ModuleType, job: Job) -> ModuleType:
+    return importlib.import_module(f"{back_end.__name__}.{back_end.KERNELS[job]}")
 
 
-def _load(job: Job, dtype: np.dtype) -> bool:
-    import numba
-
-    # The kernels cannot run as plain Python.
-    if numba.config.DISABLE_JIT:
+def _load(back_end: ModuleType, job: Job, dtype: torch.dtype, trial: object) -> bool:
+    if back_end in _FAILED or os.environ.get(SWITCH) == "0":
         return False
-    from torch_semiriem._kernels.cpu import broadcast_pairs, ranking, solver_geometry, step
-
-    kernels = {"step": step, "solve": solver_geometry, "measure": broadcast_pairs, "rank": ranking}
-    kernels[job].try_out(dtype)
+    try:
+        if not back_end.is_available():
+            return False
+        back_end.try_out(_imported(back_end, job), dtype, trial)
+    except Exception as error:
+        _FAILED.add(back_end)
+        warnings.warn(
+            f"{back_end.COMPILER}'s kernels are off, so torch does their work more slowly: "
+            f"{error!r:.300}. {back_end.REMEDY}, and {SWITCH}=0 silences this",
+            stacklevel=1,
+        )
+        return False
     return True

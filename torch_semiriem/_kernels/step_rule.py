@@ -38,11 +38,15 @@ class StepRule(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The state of one parameter that a step reads and writes in place."""
+    """The state of one parameter that a step reads and writes in place.
+
+    `drops` counts for each point the steps in a row that were dropped. Only some steps have it.
+    """
 
     first: Tensor | None = None
     second: Tensor | None = None
     peak: Tensor | None = None
+    drops: Tensor | None = None
 
 
 class Operands(NamedTuple):
@@ -53,6 +57,7 @@ class Operands(NamedTuple):
     first: Tensor | None
     second: Tensor | None
     peak: Tensor | None
+    drops: Tensor | None
 
     def map(self, function: Callable[..., Tensor], *arguments: Any) -> "Operands":
         results: Any = (None if each is None else function(each, *arguments) for each in self)

@@ -7,7 +7,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torch_semiriem._numerics.torch_modes import Method, without_autocast
+from torch_semiriem._numerics.precision import in_full_precision
+from torch_semiriem._numerics.torch_modes import Method
 
 
 def differentiating(method: Method) -> Method:
@@ -28,7 +29,7 @@ def differentiating(method: Method) -> Method:
         with torch.inference_mode(False), torch.no_grad():
             return method(self, *(tensor.clone() for tensor in tensors))
 
-    return without_autocast(cast(Method, wrapped))
+    return in_full_precision(cast(Method, wrapped))
 
 
 class PointFunction:
@@ -55,7 +56,7 @@ class PointFunction:
             function = function.func
         return f"{self.role}={getattr(function, '__qualname__', type(function).__qualname__)}"
 
-    @without_autocast
+    @in_full_precision
     def __call__(self, x: Tensor) -> Tensor:
         if x.numel() == 0:
             return x.new_zeros(*x.shape[:-1], *self.shape)

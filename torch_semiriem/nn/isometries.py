@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.matrix.forms import apply_signs
-from torch_semiriem._numerics.torch_modes import known_maximum, without_autocast
+from torch_semiriem._numerics.precision import in_full_precision
+from torch_semiriem._numerics.torch_modes import known_maximum
 from torch_semiriem.manifolds.form_groups import IndefiniteOrthogonal
 from torch_semiriem.manifolds.minkowski import Minkowski
 from torch_semiriem.nn._features import Space
@@ -77,7 +78,7 @@ class Isometries(torch.nn.Module):
         if self.translations is not None:
             self.translations.reset_parameters()
 
-    @without_autocast
+    @in_full_precision
     def forward(self, x: Tensor, index: Tensor | int, inverse: bool = False) -> Tensor:
         """Move each point by the map that `index` names, or by that map's inverse.
 

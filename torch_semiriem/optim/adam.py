@@ -12,7 +12,9 @@ from torch_semiriem._kernels.step_rule import Scalar, StepRule
 from torch_semiriem.optim._core.base import Group, ManifoldOption
 from torch_semiriem.optim._stepping import plain
 from torch_semiriem.optim._stepping.first_order import FirstOrderOptimizer
+from torch_semiriem.optim._stepping.kernel_route import KERNEL
 from torch_semiriem.optim._stepping.options import coupled_decay, decayed, number, scalar
+from torch_semiriem.optim._stepping.routes import Route
 from torch_semiriem.optim._stepping.states import MomentNames, Update
 
 _MOMENTS = MomentNames("exp_avg", "exp_avg_sq")
@@ -20,7 +22,7 @@ _WITH_PEAK = _MOMENTS._replace(peak="max_exp_avg_sq")
 
 
 class SemiRiemAdam(FirstOrderOptimizer):
-    """Adam along `-[Df]⁺`, with one second moment for each point.
+    """Riemannian Adam, for indefinite metrics too, with one second moment for each point.
 
     On plain parameters it is `torch.optim.Adam`. With a sparse gradient only the touched rows and
     their moments change.
@@ -36,7 +38,7 @@ class SemiRiemAdam(FirstOrderOptimizer):
         amsgrad: Divide by the largest second moment so far.
         maximize: Ascend.
         max_step: A cap on each point's step, in the companion norm.
-        fused: Use the fused CPU step: None wherever it applies, True always, False never.
+        fused: Step by our CPU or GPU kernel: None wherever it applies, True always, False never.
             False also turns off the step's other kernels, and torch's fused one.
         nonfinite: For NaN or inf in a gradient, "raise" an error before anything changes, or
             "skip" those points, without synchronising with the host.
@@ -121,30 +123,35 @@ class SemiRiemAdam(FirstOrderOptimizer):
     def _can_take_over(self, saved: Group) -> bool:
         return "amsgrad" in saved
 
-    def _suits_torch_optim(self, group: Group) -> bool:
-        return plain.is_tame(group, *group["betas"], divisor=group["eps"])
+    def _quick_routes(self) -> list[Route]:
+        return [plain.PlainRoute(_suits_torch_optim, _call_torch_optim), KERNEL]
 
-    def _call_torch_optim(self, rule: StepRule, updates: list[Update], fused: bool) -> None:
-        first, group = updates[0], updates[0].entry.group
-        # torch adds one to each of these, and wants them as floats where its routine runs.
-        device = first.x.device if fused else "cpu"
-        taken = int(first.step) - 1
-        counts = torch.full((len(updates),), taken, dtype=torch.float32, device=device)
-        means, squares, peaks = map(list, zip(*(u.moments for u in updates), strict=True))
-        adam(
-            [update.x for update in updates],
-            [update.grad for update in updates],
-            means,
-            squares,
-            peaks if group["amsgrad"] else [],
-            list(counts.unbind()),
-            fused=fused or None,
-            decoupled_weight_decay=bool(group.get("decoupled_weight_decay")),
-            amsgrad=group["amsgrad"],
-            beta1=rule.decay,
-            beta2=rule.square_decay,
-            lr=scalar(group["lr"]),
-            weight_decay=float(group["weight_decay"]),
-            eps=rule.eps,
-            maximize=rule.maximize,
-        )
+
+def _suits_torch_optim(group: Group) -> bool:
+    return plain.is_tame(group, *group["betas"], divisor=group["eps"])
+
+
+def _call_torch_optim(rule: StepRule, updates: list[Update], fused: bool) -> None:
+    first, group = updates[0], updates[0].entry.group
+    # torch adds one to each of these, and wants them as floats where its routine runs.
+    device = first.x.device if fused else "cpu"
+    taken = int(first.step) - 1
+    counts = torch.full((len(updates),), taken, dtype=torch.float32, device=device)
+    means, squares, peaks = map(list, zip(*(u.moments[:3] for u in updates), strict=True))
+    adam(
+        [update.x for update in updates],
+        [update.grad for update in updates],
+        means,
+        squares,
+        peaks if group["amsgrad"] else [],
+        list(counts.unbind()),
+        fused=fused or None,
+        decoupled_weight_decay=bool(group.get("decoupled_weight_decay")),
+        amsgrad=group["amsgrad"],
+        beta1=rule.decay,
+        beta2=rule.square_decay,
+        lr=scalar(group["lr"]),
+        weight_decay=float(group["weight_decay"]),
+        eps=rule.eps,
+        maximize=rule.maximize,
+    )

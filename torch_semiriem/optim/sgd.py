@@ -21,7 +21,9 @@ from torch_semiriem.optim._solving.objective import Closure, Evaluation, Objecti
 from torch_semiriem.optim._solving.solver import Memory, Outcome, Solver
 from torch_semiriem.optim._stepping import plain
 from torch_semiriem.optim._stepping.first_order import FirstOrderOptimizer
+from torch_semiriem.optim._stepping.kernel_route import KERNEL
 from torch_semiriem.optim._stepping.options import coupled_decay, has_random_frame, is_decoupled
+from torch_semiriem.optim._stepping.routes import Route
 from torch_semiriem.optim._stepping.states import MomentNames, Update
 from torch_semiriem.optim._stepping.torch_step import Gradient
 
@@ -33,7 +35,7 @@ _MOMENTUM, _NO_MOMENTS = MomentNames("momentum_buffer"), MomentNames(None)
 
 
 class SemiRiemSGD(Solver, FirstOrderOptimizer):
-    """Gradient descent along `-[Df]⁺`.
+    """Riemannian gradient descent, for indefinite metrics too: it steps along `-[Df]⁺`.
 
     On plain parameters it is `torch.optim.SGD`. With a sparse gradient only the touched rows and
     their momentum change.
@@ -52,7 +54,7 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
         nesterov: Look ahead along the momentum.
         maximize: Ascend.
         max_step: A cap on each point's step, in the companion norm.
-        fused: Use the fused CPU step: None wherever it applies, True always, False never.
+        fused: Step by our CPU or GPU kernel: None wherever it applies, True always, False never.
             False also turns off the step's other kernels, and torch's fused one.
         nonfinite: For NaN or inf in a gradient, "raise" an error before anything changes, or
             "skip" those points, without synchronising with the host.
@@ -183,10 +185,10 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
             return None
         return found.end, Memory(reach=found.t, decrease=found.decrease)
 
-    def _gradient_function(self, entry: Entry) -> Gradient | None:
-        if not has_random_frame(entry.group):
-            return None
-        return functools.partial(self._random_frame_gradient, entry)
+    def _gradient_function(self, update: Update) -> Gradient:
+        if not has_random_frame(update.entry.group):
+            return parameters.gradient
+        return functools.partial(self._random_frame_gradient, update.entry)
 
     def _random_frame_gradient(
         self, entry: Entry, manifold: geoopt.Manifold, x: Tensor, egrad: Tensor
@@ -224,22 +226,27 @@ class SemiRiemSGD(Solver, FirstOrderOptimizer):
     def _can_take_over(self, saved: Group) -> bool:
         return "nesterov" in saved and "dampening" in saved and not self._options["line_search"]
 
-    def _suits_torch_optim(self, group: Group) -> bool:
-        is_tame = plain.is_tame(group, group["momentum"], group["dampening"])
-        return is_tame and not is_decoupled(group)
+    def _quick_routes(self) -> list[Route]:
+        return [plain.PlainRoute(_suits_torch_optim, _call_torch_optim), KERNEL]
 
-    def _call_torch_optim(self, rule: StepRule, updates: list[Update], fused: bool) -> None:
-        sgd(
-            [update.x for update in updates],
-            [update.grad for update in updates],
-            [update.moments.first for update in updates],
-            # With Nesterov's momentum, torch's foreach routine would overwrite the gradients.
-            foreach=False if rule.nesterov else None,
-            fused=fused or None,
-            weight_decay=rule.weight_decay,
-            momentum=float(rule.decay),
-            lr=float(rule.rate),
-            dampening=1 - float(rule.gain),
-            nesterov=rule.nesterov,
-            maximize=rule.maximize,
-        )
+
+def _suits_torch_optim(group: Group) -> bool:
+    is_tame = plain.is_tame(group, group["momentum"], group["dampening"])
+    return is_tame and not is_decoupled(group)
+
+
+def _call_torch_optim(rule: StepRule, updates: list[Update], fused: bool) -> None:
+    sgd(
+        [update.x for update in updates],
+        [update.grad for update in updates],
+        [update.moments.first for update in updates],
+        # With Nesterov's momentum, torch's foreach routine would overwrite the gradients.
+        foreach=False if rule.nesterov else None,
+        fused=fused or None,
+        weight_decay=rule.weight_decay,
+        momentum=float(rule.decay),
+        lr=float(rule.rate),
+        dampening=1 - float(rule.gain),
+        nesterov=rule.nesterov,
+        maximize=rule.maximize,
+    )

@@ -12,6 +12,8 @@ import torch_semiriem as sr
 from torch_semiriem._kernels import loading
 from torch_semiriem._kernels.cpu import broadcast_pairs
 
+pytestmark = pytest.mark.cpu_only
+
 SPACES = [
     sr.Hyperbolic(4, radius=2.0),
     sr.PseudoHyperbolic(1, 3),
@@ -344,7 +346,7 @@ def test_the_rest_takes_the_torch_path(launches, monkeypatch):
     assert fused(x.float(), y).dtype == torch.float64
     smooth = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.grad(SPACE.dissimilarity(x, y, smooth).sum(), smooth)[0] > 0
-    monkeypatch.setattr("torch_semiriem._geometry.fast_paths.is_ready", lambda *_: False)
+    monkeypatch.setattr(loading, "is_ready", lambda *_: False)
     assert torch.equal(fused(x, y), in_torch(x, y))
     assert not launches
 

@@ -13,6 +13,8 @@ import torch_semiriem as sr
 from tests.oracles import QUADRICS, exact_dist, far_points, unit_tangents
 from torch_semiriem._kernels.cpu import step as kernel
 
+pytestmark = pytest.mark.cpu_only
+
 F32, F64 = torch.float32, torch.float64
 SGD, ADAM = sr.SemiRiemSGD, sr.SemiRiemAdam
 RULES = {

@@ -45,10 +45,10 @@ def solver_geometry(x):
 # The step and the sparse sums load together, so each takes a dtype of its own.
 jobs = dict.fromkeys([step, lengths, ranking, solver_geometry], torch.float32)
 for job, dtype in (jobs | {{sparse_sums: torch.float64}}).items():
-    before = loading.is_ready.cache_info().misses
+    before = len(loading._READY)
     # So many points are shared among the threads.
     job(space.random(20_000, 5, dtype=dtype).data)
-    assert loading.is_ready.cache_info().misses == before + 1, f"{{job.__name__}} loaded no kernel"
+    assert len(loading._READY) == before + 1, f"{{job.__name__}} loaded no kernel"
 """
 
 

@@ -114,6 +114,38 @@ def test_parameters_that_share_their_memory_both_move_it():
     assert_close(points, -params[0].grad - params[1].grad)
 
 
+class Slow(geoopt.Euclidean):
+    """Its steps are worked out before any is written, since a user's code may raise."""
+
+
+@pytest.mark.parametrize("options", [{}, {"max_step": 10.0}, {"nonfinite": "skip"}], ids=str)
+@pytest.mark.parametrize("spaces", [(None, None), (Slow(), Slow()), (None, Slow()), (Slow(), None)])
+@pytest.mark.parametrize(
+    "views",
+    [
+        lambda b: (b, b[1:]),
+        lambda b: (b[2:], b[:3]),
+        lambda b: (b[::2], b[2:3]),
+        lambda b: (b, torch.from_dlpack(b[1:])),
+    ],
+)
+def test_parameters_that_overlap_are_stepped_one_after_the_other(views, spaces, options):
+    def stepped(make):
+        whole = torch.ones(4)
+        params = views(whole)
+        for param in params:
+            param.grad = torch.ones_like(param)
+        make([{"params": p, "manifold": s} for p, s in zip(params, spaces, strict=True)]).step()
+        make(params).step()
+        return whole
+
+    ours = functools.partial(sr.SemiRiemSGD, lr=0.5, weight_decay=0.5, **options)
+    assert_close(
+        stepped(ours),
+        stepped(functools.partial(torch.optim.SGD, lr=0.5, weight_decay=0.5, foreach=False)),
+    )
+
+
 @optimizers
 def test_the_operators_do_not_grow_with_the_tensors_of_equal_spaces(make):
     few, many = (

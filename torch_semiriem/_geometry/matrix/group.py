@@ -12,7 +12,8 @@ from torch_semiriem._geometry.matrix.space import MatrixSpace, metric_signature
 from torch_semiriem._kernels.step_rule import Scalar
 from torch_semiriem._numerics.matrices import exponential, identity_like
 from torch_semiriem._numerics.matrix_logarithm import logarithm
-from torch_semiriem._numerics.torch_modes import visibly_any, without_autocast
+from torch_semiriem._numerics.precision import in_full_precision
+from torch_semiriem._numerics.torch_modes import visibly_any
 
 Metric = str | tuple[int, int]
 
@@ -148,7 +149,7 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
             )
         return generator
 
-    @without_autocast
+    @in_full_precision
     def _tangent_error(self, x: Tensor, u: Tensor) -> Tensor:
         (model,) = self._pull_back(x, u)
         size = self._largest_entry(model).clamp_min(torch.finfo(u.dtype).tiny)
@@ -164,23 +165,23 @@ class AlgebraFrame(SlidingFrame):
     uses_share = True
     _space: MatrixGroup
 
-    @without_autocast
+    @in_full_precision
     def gradient(self, egrad: Tensor) -> Tensor:
         group = self._space
         return group._weigh(group._project(group._pull_back_gradient(self._x, egrad)), -1)
 
-    @without_autocast
+    @in_full_precision
     def coordinates(self, u: Tensor) -> Tensor:
         return self._space._generator(self._x, u)
 
     def square(self, u: Tensor) -> Tensor:
         return (u * self._space._weigh(u, 1)).sum((-2, -1), keepdim=True)
 
-    @without_autocast
+    @in_full_precision
     def _move(self, u: Tensor) -> Tensor:
         return self._space._step(self._x, u)
 
-    @without_autocast
+    @in_full_precision
     def _move_and_carry(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
         y = self._move(u)
         # A step along the vector that it carries leaves that vector's coordinates as they are.

@@ -25,7 +25,8 @@ from torch_semiriem._numerics.matrices import (
     positive_root,
 )
 from torch_semiriem._numerics.ode import integrate
-from torch_semiriem._numerics.torch_modes import surely_at_most, without_autocast
+from torch_semiriem._numerics.precision import in_full_precision
+from torch_semiriem._numerics.torch_modes import surely_at_most
 
 # LAPACK's QR is the quicker for one frame of so many columns, and Cholesky's for all else.
 _NARROW = 16
@@ -296,7 +297,7 @@ class Stiefel(ConstrainedMatrices):
     def _away_from_origin(self, ambient: Tensor) -> Tensor:
         return self.expmap(self._origin(ambient), ambient)
 
-    @without_autocast
+    @in_full_precision
     def _tangent_error(self, x: Tensor, u: Tensor) -> Tensor:
         # A sum over long columns rounds in proportion to their lengths, not to their entries.
         size = (frobenius(x) * frobenius(u))[..., 0, 0].clamp_min(torch.finfo(u.dtype).tiny)
@@ -315,7 +316,7 @@ class Stiefel(ConstrainedMatrices):
         signs = x.new_tensor([-1] * negative + [1] * positive).expand(rows.shape[:-1])
         return rows.unflatten(-1, self.point_shape), signs.contiguous()
 
-    @without_autocast
+    @in_full_precision
     def _semi_normal_space(self, x: Tensor) -> Tensor:
         # These are XS with S* = S, for which KS is symmetric or skew as K is.
         k = self.point_shape[1]

@@ -1,27 +1,31 @@
 """Hands a quadric's lengths to the fused kernel.
 
-The kernel gives values and first derivatives of ordinary CPU tensors. All else takes torch's path.
+The kernel gives values and first derivatives of ordinary tensors. All else takes torch's path.
 """
 
 import functools
 from collections.abc import Callable
 from itertools import zip_longest
+from typing import Any, get_args
 
 import geoopt
 import torch
 from torch import Tensor
 
 from torch_semiriem._geometry import known_gradients
-from torch_semiriem._geometry.fast_paths import is_eager_and_plain, may_fuse
+from torch_semiriem._geometry.fast_paths import is_eager, may_fuse, trial_points
 from torch_semiriem._geometry.quadric.chart import Layout
 from torch_semiriem._geometry.space_form import Measure
+from torch_semiriem._kernels import loading
+from torch_semiriem._kernels.specs import MEASURES, Task
 from torch_semiriem._numerics.elementary import cusp_width
 
 TorchPath = Callable[[Measure, Tensor, Tensor, float | Tensor], Tensor]
 
-# A matrix product needs so many rows on either side to repay its passes over the points, and so
-# many pairs times coordinates to repay its hundred calls of torch.
-_FEWEST_ROWS, _LEAST_WORK = 16, 1 << 20
+# A matrix product needs so many rows on either side to repay its passes over the points.
+_FEWEST_ROWS = 16
+# It needs so many pairs times coordinates to repay its hundred calls: off the CPU, and on it.
+_LEAST_WORK = 1 << 26, 1 << 20
 
 
 def applies(space: geoopt.Manifold, x: Tensor, y: Tensor, smooth: float | Tensor) -> bool:
@@ -29,20 +33,21 @@ def applies(space: geoopt.Manifold, x: Tensor, y: Tensor, smooth: float | Tensor
     return (
         not isinstance(smooth, Tensor)
         and x.dtype == y.dtype
-        and is_eager_and_plain(x, y)
+        and x.device == y.device
+        and is_eager(x, y)
         and x.numel() > 0
         and y.numel() > 0
-        and may_fuse(space, "measure", x)
+        and may_fuse(space, "measure", x, trial=_trial)
     )
 
 
 def beats_a_product(space: geoopt.Manifold, x: Tensor, y: Tensor, smooth: float | Tensor) -> bool:
     """Whether the kernel takes all pairs of these rows, and sooner than a matrix product."""
     # The sizes are not looked at under a trace, which would be tied to them.
-    if not is_eager_and_plain(x, y):
+    if not is_eager(x, y):
         return False
-    rows = min(x.shape[-2], y.shape[-2])
-    is_small = rows < _FEWEST_ROWS or rows * max(x.numel(), y.numel()) < _LEAST_WORK
+    rows, least_work = min(x.shape[-2], y.shape[-2]), _LEAST_WORK[x.is_cpu]
+    is_small = rows < _FEWEST_ROWS or rows * max(x.numel(), y.numel()) < least_work
     return is_small and applies(space, x, y, smooth)
 
 
@@ -50,16 +55,29 @@ def measure(
     layout: Layout, kind: Measure, x: Tensor, y: Tensor, smooth: float | Tensor, in_torch: TorchPath
 ) -> Tensor:
     """`kind` between broadcast points."""
-    from torch_semiriem._kernels.cpu import broadcast_pairs, lengths
-
     sizes = list(zip_longest(x.shape[-2::-1], y.shape[-2::-1], fillvalue=1))
     if any(left != right and 1 not in (left, right) for left, right in sizes):
         # Let torch report the mismatch, in the words that users know.
         return in_torch(kind, x, y, smooth)
     batch = tuple(max(pair) for pair in reversed(sizes))
-    number, cusp = lengths.MEASURES.index(kind), cusp_width(x.dtype)
-    task = lengths.Task(number, *layout, float(smooth), cusp, False)
+    number, cusp = MEASURES.index(kind), cusp_width(x.dtype)
+    task = Task(number, *layout, float(smooth), cusp, False)
+    kernel = loading.kernel_for("measure", x)
     with torch.no_grad():
-        value = broadcast_pairs.values(task, x, y, batch)
-    gradients = functools.partial(broadcast_pairs.gradients, task)
+        value = kernel.values(task, x, y, batch)
+    gradients = functools.partial(kernel.gradients, task)
     return known_gradients.attach(value, gradients, lambda x, y: in_torch(kind, x, y, smooth), x, y)
+
+
+def _trial(space: Any, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Each measure between broadcast points and its gradients, by the kernel and by torch."""
+    space, points, weights = trial_points(space, like)
+    x, y = points[:2, None].requires_grad_(), points[2:].requires_grad_()
+    in_torch = space._measure_in_torch
+    results: tuple[list[Tensor], list[Tensor]] = [], []
+    for kind in get_args(Measure):
+        smooth = 0.5 if kind == "dissimilarity" else 0.0
+        values = measure(space._layout, kind, x, y, smooth, in_torch), in_torch(kind, x, y, smooth)
+        for value, result in zip(values, results, strict=True):
+            result += [value, *torch.autograd.grad((value * weights[2:, 0]).sum(), (x, y))]
+    return results

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.quadric.chart import Layout, edge, longest_step, squarable
-from torch_semiriem._kernels import access
+from torch_semiriem._kernels import access, loading
+from torch_semiriem._kernels.specs import QuadricSpec
 from torch_semiriem._kernels.step_rule import Moments, Operands, StepRule, gradient_limit
 from torch_semiriem._numerics.elementary import ROUNDINGS
 from torch_semiriem._torch_internals import sparse_indices, sparse_values
@@ -22,17 +23,15 @@ WIDEST = 2048
 
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
     """Step `x` and its moments in place. `grad` is dense, or sparse in its first dimension."""
-    from torch_semiriem._kernels.cpu import step as kernel
-
-    shape, dtype = x.shape, x.dtype
+    kernel, shape = loading.kernel_for("step", x), x.shape
     column = (*shape[:-1], 1)
-    state = list(map(_fitted, moments, (shape, column, column), (dtype,) * 3))
-    operands = Operands(x, _fitted(grad, shape, dtype), *state)
+    state = list(map(_fitted, moments, (shape, column, column, column), (x,) * 4))
+    operands = Operands(x, _fitted(grad, shape, x), *state)
     if 0 in shape:
         return
-    space = spec_of(layout, dtype, *layout.widths)
+    space = spec_of(layout, x.dtype, *layout.widths)
     if grad.is_sparse:
-        for matrices, rows in _summed(operands):
+        for matrices, rows in _summed(kernel, operands):
             kernel.step(space, rule, matrices, rows)
     else:
         for matrices in [operands] if len(shape) == 2 else _as_matrices(operands):
@@ -43,33 +42,31 @@ def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Momen
     torch.autograd.graph.increment_version([each for each in (x, *moments) if each is not None])
 
 
-def _fitted(tensor: Tensor | None, shape: tuple[int, ...], dtype: torch.dtype) -> Any:
-    """The tensor, or a copy that the kernel can read. It trusts its addresses."""
+def _fitted(tensor: Tensor | None, shape: tuple[int, ...], x: Tensor) -> Any:
+    """The tensor, or a copy that the kernel can read beside `x`. It trusts its addresses."""
     if tensor is None:
         return None
     if tensor.shape != shape:
         raise ValueError(f"a gradient or state has shape {tuple(tensor.shape)}, not {tuple(shape)}")
     # State lags behind a parameter that was cast or moved after its first step.
-    if tensor.dtype is not dtype or not tensor.is_cpu or tensor.is_neg():
-        tensor = tensor.to("cpu", dtype).resolve_neg()
+    if tensor.dtype is not x.dtype or tensor.device != x.device or tensor.is_neg():
+        tensor = tensor.to(x.device, x.dtype).resolve_neg()
     if tensor.is_sparse or access.has_memory(tensor) or 0 in shape:
         return tensor
-    return torch.empty(shape, dtype=dtype, device="cpu").copy_(tensor)
+    return x.new_empty(shape).copy_(tensor)
 
 
-def _summed(operands: Operands) -> Iterator[tuple[Operands, Any]]:
+def _summed(kernel: Any, operands: Operands) -> Iterator[tuple[Operands, Any]]:
     """Matrices with a dense gradient in place of the sparse one, and the rows that it has."""
-    from torch_semiriem._kernels.cpu import sparse_sums
-
     x, values = operands.points, sparse_values(operands.gradient)
     if len(values) == 0:
         return
-    rows, places = sparse_sums.distinct(sparse_indices(operands.gradient).t(), len(x))
-    parts = [operands._replace(gradient=_fitted(values, values.shape, x.dtype))]
+    rows, places = kernel.distinct(sparse_indices(operands.gradient).t(), len(x))
+    parts = [operands._replace(gradient=_fitted(values, values.shape, x))]
     for _ in range(x.dim() - 2):
         parts = [part for whole in parts for part in _slices(whole, 1)]
     for part in parts:
-        yield part._replace(gradient=sparse_sums.summed(part.gradient, places, len(rows))), rows
+        yield part._replace(gradient=kernel.summed(part.gradient, places, len(rows))), rows
 
 
 def _as_matrices(operands: Operands) -> list[Operands]:
@@ -87,10 +84,8 @@ def _slices(operands: Operands, dim: int) -> list[Operands]:
 
 
 @functools.lru_cache(maxsize=256)
-def spec_of(layout: Layout, dtype: torch.dtype, first: int, second: int) -> Any:
-    """The kernels' `QuadricSpec`, for rows whose two blocks fill so many columns."""
-    from torch_semiriem._kernels.cpu.quadric_motion import QuadricSpec
-
+def spec_of(layout: Layout, dtype: torch.dtype, first: int, second: int) -> QuadricSpec:
+    """The kernels' view of a quadric, for rows whose two blocks fill so many columns."""
     width, info = first + second, torch.finfo(dtype)
     return QuadricSpec(
         round=(0, first) if layout.sign > 0 else (first, width),

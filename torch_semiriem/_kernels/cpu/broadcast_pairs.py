@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiriem._kernels.cpu.lengths import Task, solve
+from torch_semiriem._kernels.cpu.lengths import solve
 from torch_semiriem._kernels.cpu.toolkit import threads
 from torch_semiriem._kernels.cpu.toolkit.runtime import inline, jit
 from torch_semiriem._kernels.cpu.toolkit.simd import BYTES, LANES, first_lane, sum_of_lanes
@@ -23,6 +23,7 @@ from torch_semiriem._kernels.cpu.toolkit.simd_memory import (
     store,
     write_lanes,
 )
+from torch_semiriem._kernels.specs import Task
 
 # A part has so many pairs or more, and keeps so much of the axis that is cut: of the lanes' axis,
 # to fill its blocks, and of another, to repay its own copy of a gradient.

@@ -9,7 +9,6 @@ the squared half chord over r², and its gradients in s and u when the axes agre
 
 import math
 from math import sqrt
-from typing import NamedTuple
 
 from torch_semiriem._kernels.cpu.toolkit.runtime import inline
 from torch_semiriem._kernels.cpu.toolkit.simd import (
@@ -22,26 +21,12 @@ from torch_semiriem._kernels.cpu.toolkit.simd import (
     zeros,
 )
 from torch_semiriem._kernels.cpu.toolkit.simd_memory import Block, pointer_at
+from torch_semiriem._kernels.specs import MEASURES, Task
 
-# The squared ones come first.
-MEASURES = ("interval", "dist2", "dist", "dissimilarity")
 _INTERVAL, _DIST2, _DIST, _DISSIMILARITY = range(len(MEASURES))
 
 # The series of atanh(f)/f in f², highest power first; exact to rounding for |f| < 0.172.
 _ATANH = tuple(1 / (2 * k + 1) for k in range(9, -1, -1))
-
-
-class Task(NamedTuple):
-    """What to measure. Below `cusp` a squared length counts as 0, and its root has no slope."""
-
-    measure: int
-    round_width: int
-    free_width: int
-    sign: int
-    radius: float
-    smooth: float
-    cusp: float
-    backward: bool
 
 
 @inline

@@ -7,7 +7,7 @@ The same code serves one row that is folded over all lanes; a sum then ends by a
 """
 
 from math import factorial, sqrt
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch_semiriem._kernels.cpu.toolkit.runtime import inline
 from torch_semiriem._kernels.cpu.toolkit.simd import (
@@ -22,6 +22,7 @@ from torch_semiriem._kernels.cpu.toolkit.simd import (
     zeros,
 )
 from torch_semiriem._kernels.cpu.toolkit.simd_memory import Block, fetch
+from torch_semiriem._kernels.specs import Columns, QuadricSpec
 
 # With these terms the series are exact to float64's rounding for |z| <= 1.
 _TERMS = 10
@@ -29,29 +30,6 @@ _COSH = tuple(1 / factorial(2 * k) for k in reversed(range(_TERMS)))
 _SINHC = tuple(1 / factorial(2 * k + 1) for k in reversed(range(_TERMS)))
 # Enough to bring the longest step within the series' range.
 _MOST_HALVINGS = 6
-
-Columns = tuple[int, int]
-
-
-class QuadricSpec(NamedTuple):
-    """A quadric, and the limits of a dtype on it. Columns are given as start and stop.
-
-    `turns` says that the round block has several axes, and `noise` is the relative error of a short
-    sum. A kernel sets `is_folded` itself, as a constant, so that its branches cost nothing.
-    """
-
-    round: Columns = (0, 0)
-    free: Columns = (0, 0)
-    width: int = 0
-    turns: bool = False
-    radius: float = 1.0
-    edge: float = 0.0
-    longest_step: float = 0.0
-    gradient_limit: float = 0.0
-    squarable: float = 0.0
-    tiny: float = 0.0
-    noise: float = 0.0
-    is_folded: bool = False
 
 
 @inline

@@ -7,7 +7,6 @@ import numpy as np
 
 from torch_semiriem._kernels.cpu import sparse_sums
 from torch_semiriem._kernels.cpu.quadric_motion import (
-    QuadricSpec,
     divide,
     follow,
     largest_entry,
@@ -29,11 +28,13 @@ from torch_semiriem._kernels.cpu.toolkit.simd_memory import (
     pointer_at,
     store,
 )
+from torch_semiriem._kernels.specs import QuadricSpec
 from torch_semiriem._kernels.step_rule import Operands, StepRule
 
 # So many entries repay waking a thread.
 _ENTRIES_A_THREAD = 1 << 15
 _EVERY_ROW = np.empty(0, np.int64)
+distinct, summed = sparse_sums.distinct, sparse_sums.summed
 
 
 def step(space: QuadricSpec, rule: StepRule, matrices: Operands, rows: Any = _EVERY_ROW) -> None:
@@ -51,7 +52,7 @@ def step(space: QuadricSpec, rule: StepRule, matrices: Operands, rows: Any = _EV
 
 def try_out(dtype: np.dtype) -> None:
     """Step no rows, and sum no sparse entries."""
-    rule, tables = (0.0,) * len(StepRule._fields), (Matrix.fields_of(None),) * 5
+    rule, tables = (0.0,) * len(StepRule._fields), (Matrix.fields_of(None),) * len(Operands._fields)
     _step_rows(0, 0, tuple(QuadricSpec()), rule, tables, _EVERY_ROW, np.empty(0, dtype))
     sparse_sums.try_out(dtype)
 
@@ -62,7 +63,7 @@ def _step_rows(
 ) -> None:
     space, rule = QuadricSpec(*spec[:-1], False), StepRule(*numbers)  # type: ignore[call-arg]
     points, gradient, firsts = Matrix(*tables[0]), Matrix(*tables[1]), Matrix(*tables[2])
-    seconds, peaks = Matrix(*tables[3]), Matrix(*tables[4])
+    seconds, peaks, drops = Matrix(*tables[3]), Matrix(*tables[4]), Matrix(*tables[5])
     width, x = space.width, block_in(scratch, 0, scratch)
     g, first = block_in(scratch, width, x), block_in(scratch, 2 * width, x)
     second, peak = block_in(scratch, 3 * width, x), block_in(scratch, 3 * width + 1, x)
@@ -119,6 +120,11 @@ def _step_rows(
             store(second, seconds, rows, accepted)
         if peaks.address:
             store(peak, peaks, rows, accepted)
+        if drops.address:
+            # The second moment's block is free by now.
+            load(second, drops, rows)
+            second[0] = where(usable, where(failure == 0.0, zero, second[0] + 1.0), second[0] + 1.0)
+            store(second, drops, rows, bits(zero == 0.0))
         start += lane_count(x)
 
 

@@ -8,7 +8,6 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_semiriem._kernels.access import has_memory
 from torch_semiriem._torch_internals import length_of_each, sparse_indices, sparse_values
 from torch_semiriem.optim._core import distributed, parameters
 from torch_semiriem.optim._core.base import Entry
@@ -43,15 +42,15 @@ def fitting(entry: Entry) -> Tensor:
             f"{entry.name} has shape {tuple(entry.param.shape)}, but its gradient has "
             f"{tuple(grad.shape)}: after resizing a parameter, make a new optimizer"
         )
-    # Another device checks its indices itself, and asking it would make the host wait.
-    if grad.is_sparse and grad.is_cpu and parameters.has_values(grad):
+    may_wait = grad.is_cpu or entry.group["nonfinite"] == "raise"
+    if grad.is_sparse and may_wait and parameters.has_values(grad):
         _require_in_range(entry, grad)
     return by_rows(entry.param, entry.manifold)
 
 
 def _require_in_range(entry: Entry, grad: Tensor) -> None:
     for dim, indices in enumerate(sparse_indices(grad)):
-        for index in map(int, indices.aminmax()) if len(indices) else ():
+        for index in torch.stack(indices.aminmax()).tolist() if len(indices) else ():
             if not 0 <= index < grad.shape[dim]:
                 unit = "column" if dim else "row"
                 raise IndexError(
@@ -68,7 +67,7 @@ def lengths(grads: Sequence[Tensor | None]) -> list[float]:
     found = [math.inf] * len(grads)
     by_device: dict[torch.device, dict[int, Tensor]] = {}
     for index, grad in enumerate(grads):
-        if grad is None or not _is_ordinary(grad):
+        if grad is None or not parameters.is_ordinary(grad) or grad.is_neg():
             continue
         if grad.numel() >= _WORTH_THREADS and grad.is_cpu and grad.is_contiguous():
             flat = grad.view(-1)
@@ -80,12 +79,6 @@ def lengths(grads: Sequence[Tensor | None]) -> list[float]:
         for index, value in zip(own, values, strict=True):
             found[index] = value
     return found
-
-
-def _is_ordinary(grad: Tensor) -> bool:
-    if grad.is_sparse or grad.is_neg() or parameters.takes_over_dispatch(grad):
-        return False
-    return parameters.has_values(grad) and has_memory(grad)
 
 
 def require_finite(entries: list[Entry], grads: list[Tensor], known: list[float]) -> None:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.base import SemiRiemannianManifold
+from torch_semiriem._kernels.access import has_memory
+from torch_semiriem._numerics.precision import with_exact_products
 from torch_semiriem._torch_internals import is_fake
 from torch_semiriem.optim._core import complex_points, distributed
 
@@ -35,6 +37,12 @@ def has_values(tensor: Tensor) -> bool:
 def takes_over_dispatch(tensor: Tensor) -> bool:
     """Whether it is of a subclass that may keep its numbers anywhere, or have none."""
     return type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+
+
+def is_ordinary(tensor: Tensor) -> bool:
+    """Whether it is a dense array with numbers at its address."""
+    is_dense = not (tensor.is_sparse or takes_over_dispatch(tensor))
+    return is_dense and has_values(tensor) and has_memory(tensor)
 
 
 def real_part(tensor: Tensor) -> Tensor:
@@ -85,6 +93,7 @@ def rows_per_chunk(x: Tensor, threads: int = 1) -> int:
     return -(-len(x) // max(1, round(x.numel() / (CHUNK * threads))))
 
 
+@with_exact_products
 def require_on_manifold(manifold: geoopt.Manifold, x: Tensor, name: str) -> None:
     """Raise `ValueError` if some point of `x` is clearly off its manifold."""
     if is_plain(manifold) or not has_values(x) or x.numel() == 0:

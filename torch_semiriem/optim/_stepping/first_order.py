@@ -16,27 +16,30 @@ from torch_semiriem._torch_internals import add_one_to_each
 from torch_semiriem.optim._core import (
     checkpoint,
     closures,
-    complex_points,
     distributed,
     gradients,
     parameters,
 )
 from torch_semiriem.optim._core.base import Entry, Group, ManifoldOptimizer, group_entries
 from torch_semiriem.optim._core.parameters import real_part
-from torch_semiriem.optim._stepping import batches, stacks, states, takeover, torch_step
-from torch_semiriem.optim._stepping.batches import Batch, StepRoute
-from torch_semiriem.optim._stepping.edge import EdgeWatch
-from torch_semiriem.optim._stepping.options import is_decoupled, number, scalar
+from torch_semiriem.optim._stepping import plain, states, takeover, torch_step
+from torch_semiriem.optim._stepping.formula import propose
+from torch_semiriem.optim._stepping.kernel_route import KERNEL, require_kernel
+from torch_semiriem.optim._stepping.options import has_random_frame, is_decoupled, number, scalar
+from torch_semiriem.optim._stepping.routes import Batch, Route, gather
 from torch_semiriem.optim._stepping.states import MomentNames, Update
+from torch_semiriem.optim._stepping.torch_route import TorchRoute
 from torch_semiriem.optim._stepping.torch_step import Gradient, Write, commit
-
-# Rounding takes a point of geoopt's off its manifold by about eps a step, and a projection can
-# cost more than the step.
-_STEPS_BETWEEN_PROJECTIONS = 10
+from torch_semiriem.optim._stepping.watch import Watch
 
 
 class FirstOrderOptimizer(ManifoldOptimizer):
-    """An optimizer that steps each point by a `StepRule`."""
+    """An optimizer that steps each point by a `StepRule`.
+
+    `step` checks everything, and sorts the parameters into batches by their `Route`. The last route
+    takes any: `torch_step` applies `_formula` there. A new update rule is a subclass with
+    `_moment_names` and `_rule`, and with its own `_formula` if `StepRule`'s cannot express it.
+    """
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step.
@@ -63,14 +66,14 @@ class FirstOrderOptimizer(ManifoldOptimizer):
                 return loss
             updates = self._prepare(entries)
             try:
-                work = batches.gather(updates, self._suits_torch_optim)
+                work = gather(updates, self._routes())
                 # Steps whose geometry can raise an error are worked out before anything is written.
-                early = [self._apply(batch) if batch.may_raise else None for batch in work]
+                early = [self._apply(b) if b.route.may_raise(b.updates) else None for b in work]
             except BaseException:
                 self._discard(updates)
                 raise
             for batch, writes in zip(work, early, strict=True):
-                commit(self._apply(batch) if writes is None else writes)
+                commit(self._apply(batch) if writes is None or batch.is_alias else writes)
                 self._finish(batch.updates)
         return loss
 
@@ -84,10 +87,11 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         ]
         if any(created) or any(group["nonfinite"] == "raise" for group in self.param_groups):
             torch.compiler.disable(self._prepare)(entries)
+        route = TorchRoute(self._formula, self._gradient_function)
         for entry, grad, keys in zip(entries, grads, created, strict=True):
             state = self.state[entry.param]
             update = self._update(entry, grad, math.inf, state["step"], state, keys)
-            commit(self._apply(Batch(StepRoute.TORCH_PATH, [update])))
+            commit(self._apply(Batch(route, [update])))
             self._finish([update])
 
     @abc.abstractmethod
@@ -101,21 +105,20 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         `is_first` says that the first moment begins with this step.
         """
 
-    @abc.abstractmethod
-    def _suits_torch_optim(self, group: Group) -> bool:
-        """Whether the namesake in `torch.optim` has these options, and they are `plain.is_tame`."""
+    # An optimizer may replace the formula. It then has no use for the kernel's route.
+    _formula = staticmethod(propose)
 
-    @abc.abstractmethod
-    def _call_torch_optim(self, rule: StepRule, updates: list[Update], fused: bool) -> None:
-        """Step a batch of plain parameters in place, by the routine of that namesake."""
+    def _quick_routes(self) -> list[Route]:
+        """The routes to try before the torch path, each of which must know every option."""
+        return []
 
-    @abc.abstractmethod
     def _can_take_over(self, saved: Group) -> bool:
-        """Whether a saved group has the options that tell that namesake from torch's others."""
+        """Whether a saved group is that of this optimizer's namesake in `torch.optim`."""
+        return False
 
-    def _gradient_function(self, entry: Entry) -> Gradient | None:
-        """What replaces the canonical gradient in a group that `has_random_frame`."""
-        return None
+    def _gradient_function(self, update: Update) -> Gradient:
+        """What turns the Euclidean gradient into a tangent one, on the torch path."""
+        return parameters.gradient
 
     def _check_options(self, group: Group) -> None:
         super()._check_options(group)
@@ -144,8 +147,8 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         return super()._restored(saved)
 
     @functools.cached_property
-    def _edge_watch(self) -> EdgeWatch:
-        return EdgeWatch()
+    def _watch(self) -> Watch:
+        return Watch()
 
     def _prepare(self, entries: list[Entry]) -> list[Update]:
         """Make every check, then create the missing state."""
@@ -154,11 +157,13 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             if "decoupled_weight_decay" in entry.group:
                 _check_decay(entry)
             state, names = self.state.get(entry.param, {}), self._moment_names(entry.group)
+            if entry.param.is_cuda and (names.second or has_random_frame(entry.group)):
+                _refuse_capture(entry)
             missing.append(states.check_writable(entry, state, names))
             grads.append(gradients.fitting(entry))
         if any(missing):
             self._check_start(list(itertools.compress(entries, missing)))
-        lengths = batches.useful_lengths(entries, grads)
+        lengths = plain.useful_lengths(entries, grads)
         gradients.require_finite(entries, grads, lengths)
         kept = [self.state[entry.param] for entry in entries]
         for entry, state, absent in zip(entries, kept, missing, strict=True):
@@ -166,14 +171,13 @@ class FirstOrderOptimizer(ManifoldOptimizer):
                 state[name] = states.blank(entry, name, self._moment_names(entry.group))
         counts = states.counts([state["step"] for state in kept])
         updates = list(map(self._update, entries, grads, lengths, counts, kept, missing))
-        self._edge_watch.look(updates)
-        return updates
+        return self._watch.look(updates)
 
     def _check_start(self, entries: list[Entry]) -> None:
         super()._check_start(entries)
         for entry in entries:
             if entry.group["fused"]:
-                batches.require_kernel(entry)
+                require_kernel(entry, KERNEL in self._quick_routes())
 
     def _update(
         self,
@@ -197,40 +201,15 @@ class FirstOrderOptimizer(ManifoldOptimizer):
             if not update.state:
                 del self.state[update.entry.param]
 
+    def _routes(self) -> list[Route]:
+        return [*self._quick_routes(), TorchRoute(self._formula, self._gradient_function)]
+
     def _apply(self, batch: Batch) -> list[Write]:
-        """Step a batch, and return what is still to be written: all, if it `may_raise`."""
-        (route, updates), first = batch, batch.updates[0]
+        first = batch.updates[0]
         group = first.entry.group
         is_first = bool(first.created) and self._moment_names(group).first in first.created
         rule = self._rule(group, scalar(group["lr"]), first.step, is_first)
-        if route is StepRoute.TORCH_PATH:
-            return stacks.step_as_one(updates, self._torch_path(rule, first))
-        if route is StepRoute.KERNEL:
-            for update in updates:
-                update.entry.manifold._fused_step(rule, update.x, update.grad, update.moments)
-        else:
-            self._call_torch_optim(rule, updates, fused=route is StepRoute.TORCH_OPTIM_FUSED)
-            # The fused routines do not tell autograd that they wrote.
-            torch.autograd.graph.increment_version([update.x for update in updates])
-        return []
-
-    def _torch_path(self, rule: StepRule, update: Update) -> Callable[..., list[Write]]:
-        """`torch_step.apply_rule` for the points, gradient and moments of updates like this."""
-        group, manifold, count = update.entry.group, update.entry.manifold, update.step
-        compiling = isinstance(count, Tensor)
-        # A graph has no branches, and a sparse step may never reach a row at the right count.
-        is_due = compiling or update.grad.is_sparse or count % _STEPS_BETWEEN_PROJECTIONS == 0
-        is_in_view = not compiling and update.x.is_cpu and parameters.has_values(update.x)
-        rate, decay = scalar(group["lr"]), scalar(group["weight_decay"])
-        extras = torch_step.Extras(
-            gradient=self._gradient_function(update.entry) or parameters.gradient,
-            checked=group["nonfinite"] == "raise" and is_in_view,
-            shrink=rate * decay if is_decoupled(group) else None,
-            project=bool(is_due) and torch_step.drifts(manifold),
-        )
-        if complex_points.are_complex(manifold):
-            manifold = complex_points.RealView(manifold)
-        return functools.partial(torch_step.apply_rule, manifold, rule, extras=extras)
+        return batch.route.step(rule, batch.updates)
 
     def _finish(self, updates: list[Update]) -> None:
         if len(updates) == 1:
@@ -240,6 +219,15 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         for update in updates:
             if distributed.is_sharded(update.entry.param) and not torch.compiler.is_compiling():
                 torch.autograd.graph.increment_version(update.entry.param)
+
+
+def _refuse_capture(entry: Entry) -> None:
+    if torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            f"the step of {entry.name} cannot be captured in a CUDA graph: it depends on the step "
+            "count, which is on the host and would be frozen. Capture the forward and backward "
+            "passes, and call step() outside the graph"
+        )
 
 
 def _check_decay(entry: Entry) -> None:

@@ -22,7 +22,6 @@ def sorted_into_stacks(updates: list[Update]) -> list[list[Update]]:
     spaces = {key: _space_key(manifold) for key, manifold in manifolds.items()}
     stacks: list[list[Update]] = []
     filling: dict[Hashable, tuple[list[Update], int]] = {}
-    addresses = set()
     for update in updates:
         x, manifold = update.x, update.entry.manifold
         if spaces[id(manifold)] is None or not _is_stackable(update):
@@ -30,14 +29,11 @@ def sorted_into_stacks(updates: list[Update]) -> list[list[Update]]:
             continue
         key = spaces[id(manifold)], x.shape[x.dim() - manifold.ndim :]
         stack, size = filling.get(key, ([], 0))
-        # Parameters that share their memory must see each other's steps.
-        is_alias = x.data_ptr() in addresses and not x.is_meta
-        if not stack or is_alias or size + x.numel() > parameters.CHUNK:
+        if not stack or size + x.numel() > parameters.CHUNK:
             stack, size = [], 0
             stacks.append(stack)
         stack.append(update)
         filling[key] = stack, size + x.numel()
-        addresses.add(x.data_ptr())
     return stacks
 
 

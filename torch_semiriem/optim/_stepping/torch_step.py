@@ -1,8 +1,6 @@
 """The torch path of a first-order step, for any manifold on any device."""
 
-import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry.base import SemiRiemannianManifold
-from torch_semiriem._geometry.fast_paths import StepFrame, Vector, by_parts, has_fast_paths, joined
+from torch_semiriem._geometry.fast_paths import StepFrame, by_parts, has_fast_paths
 from torch_semiriem._kernels.step_rule import Moments, Scalar, StepRule, gradient_limit
 from torch_semiriem._numerics.elementary import narrow_by_columns
 from torch_semiriem._torch_internals import copy_each, sparse_indices, sparse_values
 from torch_semiriem.optim._core import complex_points, parameters
+from torch_semiriem.optim._stepping.formula import Formula, propose
 
 Gradient = Callable[[geoopt.Manifold, Tensor, Tensor], Tensor]
 
@@ -32,16 +31,18 @@ class Extras(NamedTuple):
     """What the torch path needs beside a `StepRule`.
 
     Attributes:
+        formula: Makes the step and the new moments of a tangent gradient.
         gradient: Turns a Euclidean gradient into a tangent one.
         checked: The gradient is known to be finite, and the host may look at values to save work.
         shrink: The share of each point's distance from the origin that decays, if any does.
         project: End with `projx`.
     """
 
-    gradient: Gradient
-    checked: bool
-    shrink: Scalar | None
-    project: bool
+    formula: Formula = propose
+    gradient: Gradient = parameters.gradient
+    checked: bool = False
+    shrink: Scalar | None = None
+    project: bool = False
 
 
 def may_raise(manifold: geoopt.Manifold) -> bool:
@@ -178,7 +179,7 @@ def _stepped(
         usable = largest.isfinite()
         grad = torch.where(usable, grad / (largest / limit).clamp_min(1), 0)
 
-    step, share, new = _propose(manifold, rule, frame, frame.gradient(grad), old)
+    step, share, new = extras.formula(manifold, rule, frame, frame.gradient(grad), old)
     if extras.shrink is not None:
         outward, share = frame.coordinates(_from_origin(manifold, x)), None
         step = by_parts(lambda own, back: own - extras.shrink * back, step, outward)
@@ -192,6 +193,9 @@ def _stepped(
         is_finite = parameters.largest_entry(manifold, y).isfinite()
         y = torch.where(is_finite, manifold.projx(torch.where(is_finite, y, x)), y)
 
+    if old.drops is not None:
+        new = new._replace(drops=torch.zeros_like(old.drops))
+        old = old._replace(drops=old.drops + 1)
     results = [result for result in (y, new.first, new.second) if result is not None]
     if usable is None:
         if all(math.isfinite(result.sum()) for result in results):
@@ -228,46 +232,3 @@ def _is_within(tensor: Tensor, limit: float) -> bool:
     """Whether the whole tensor is no longer than `limit`, which a product tells in one pass."""
     flat = (tensor if tensor.is_contiguous() else tensor.movedim(-1, 0)).reshape(-1)
     return math.sqrt(flat.dot(flat).item()) <= limit
-
-
-def _propose(
-    manifold: geoopt.Manifold, rule: StepRule, frame: StepFrame, tangent: Vector, old: Moments
-) -> tuple[Vector, Scalar | None, Moments]:
-    """The step and the moments before transport, as `StepRule` defines them.
-
-    Between them comes the step's ratio to the first moment, for a frame that can use it.
-    """
-    first, second, peak = old
-    direction, rate, divisors = tangent, rule.rate, []
-    if first is not None:
-        blend = functools.partial(_blend, rule.decay, rule.gain)
-        direction = first = by_parts(blend, frame.coordinates(first), tangent)
-        if rule.nesterov:
-            direction = by_parts(lambda own, mean: own + rule.decay * mean, tangent, first)
-    if second is not None:
-        # A geoopt manifold's square can round below zero.
-        square = frame.component_square(tangent).clamp_min(0)
-        second = _blend(rule.square_decay, 1 - rule.square_decay, second, square)
-        peak = None if peak is None else torch.maximum(peak, second)
-        root = (second if peak is None else peak).sqrt()
-        divisors.append(root / rule.root_correction + rule.eps)
-        direction = by_parts(lambda part: part / divisors[-1], direction)
-    if rule.max_step is not None:
-        # Measured at unit size, so that the square does not overflow.
-        whole = joined(direction)
-        size = parameters.largest_entry(manifold, whole).clamp_min(torch.finfo(whole.dtype).tiny)
-        divisors.append(size)
-        direction = by_parts(lambda part: part / size, direction)
-        length = frame.square(direction).clamp_min(0).sqrt()
-        rate = torch.minimum(rate * size, rule.max_step / length)
-    is_along = frame.uses_share and first is not None and not rule.nesterov
-    share = functools.reduce(operator.truediv, divisors, -rate) if is_along else None
-    return by_parts(lambda part: -rate * part, direction), share, Moments(first, second, peak)
-
-
-def _blend(decay: Scalar, gain: Scalar, old: Tensor, new: Tensor) -> Tensor:
-    if isinstance(gain, Tensor):
-        return decay * old + gain * new
-    if gain == 1 - decay and old.dtype is new.dtype:
-        return old.lerp(new, gain)
-    return torch.add(decay * old, new, alpha=gain)

@@ -1,5 +1,6 @@
-"""A parameter that runs to the edge of its range is reported once, with the cure."""
+"""A parameter whose points no longer learn is reported once, with the cure."""
 
+import math
 import warnings
 
 import geoopt
@@ -22,14 +23,16 @@ HELD = {
 }
 
 
-def warnings_of(optimizer, steps, form=lambda grad: grad):
+def warnings_of(optimizer, steps, form=lambda grad: grad, about="edge"):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(steps):
             for param in optimizer.param_groups[0]["params"]:
                 param.grad = form(-torch.ones_like(param))
             optimizer.step()
-    return [str(warning.message) for warning in caught if "edge" in str(warning.message)]
+            # On a GPU a look is read once the device has caught up.
+            param.sum().item()
+    return [str(warning.message) for warning in caught if about in str(warning.message)]
 
 
 @pytest.mark.parametrize(("space", "start"), HELD.values(), ids=HELD)
@@ -67,3 +70,50 @@ def test_most_steps_take_no_look():
     space = Counting(2)
     assert not warnings_of(sr.SemiRiemAdam([sr.ManifoldParameter(space.origin(), space)]), 200)
     assert space.looks == 6
+
+
+def nan_in_the_first_point(grad):
+    grad = grad / 100
+    grad[0] = math.nan
+    return grad
+
+
+@pytest.mark.parametrize("fused", [None, False])
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize(
+    "space", [PLANE, sr.Minkowski(1, 2), sr.Orthogonal(3), geoopt.PoincareBall()], ids=str
+)
+def test_a_point_whose_gradient_is_never_finite_warns_once(space, is_sparse, fused):
+    def form(grad):
+        grad = nan_in_the_first_point(grad)
+        return grad.to_sparse(1) if is_sparse else grad
+
+    x = sr.ManifoldParameter(space.origin(2, *[3] * space.ndim).clone(), space)
+    optimizer = sr.SemiRiemAdam([("weight", x)], nonfinite="skip", fused=fused)
+    (message,) = warnings_of(optimizer, 33, form, "dropped")
+    assert message.startswith("parameter 'weight' has a point whose steps are dropped again")
+
+
+def test_a_point_whose_step_always_fails_warns_also_late_in_a_run():
+    class Failing(sr.Hyperbolic):
+        factor = 1.0
+
+        def retr(self, x, u):
+            return super().retr(x, u) * self.factor
+
+    space = Failing(2)
+    optimizer = sr.SemiRiemSGD([sr.ManifoldParameter(space.origin(), space)], lr=1e-4)
+    assert not warnings_of(optimizer, 70, about="dropped")
+    space.factor = math.nan
+    assert len(warnings_of(optimizer, 123, about="dropped")) == 1
+
+
+@pytest.mark.parametrize("fused", [None, False])
+def test_steps_that_are_dropped_now_and_then_give_no_warning(fused):
+    spoilt = iter([True, True, False] * 100)
+    optimizer = sr.SemiRiemAdam(
+        [sr.ManifoldParameter(PLANE.origin(2, 3), PLANE)], nonfinite="skip", fused=fused
+    )
+    assert not warnings_of(
+        optimizer, 200, lambda g: nan_in_the_first_point(g) if next(spoilt) else g, "dropped"
+    )
