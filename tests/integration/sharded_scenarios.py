@@ -5,6 +5,7 @@ The last two also form a group of their own, in which a process's rank is not it
 
 import copy
 import math
+import pickle
 import warnings
 
 import geoopt
@@ -12,6 +13,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -239,6 +241,55 @@ def with_unused_parameters():
     return counts, model.before.grad.item(), model.after.grad.item()
 
 
+def reloaded(folder, kind):
+    """Rank 0's file, loaded by all in each way, and then each rank's own."""
+
+    def new_model():
+        if kind == "sharded":
+            return torch.nn.Sequential(sr.nn.ShardedManifoldEmbedding(6, SPACE))
+        return fully_shard(torch.nn.Sequential(sr.nn.ManifoldEmbedding(6, SPACE)), mesh=mesh)
+
+    mesh = init_device_mesh("cpu", (3,))
+    saved, model, own = new_model(), new_model(), folder / f"{kind} {dist.get_rank()}"
+    torch.save(saved.state_dict(), own)
+    dist.barrier()
+    first, before = torch.load(folder / f"{kind} 0"), model[0].weight.to_local().clone()
+    errors = [error_of(lambda a=a: model.load_state_dict(first, assign=a)) for a in (False, True)]
+    is_unchanged = torch.equal(model[0].weight.to_local(), before)
+    model.load_state_dict(torch.load(own))
+    return errors, is_unchanged, torch.equal(whole(model)[0], whole(saved)[0])
+
+
+def unpickled():
+    """What each rank makes of rank 0's whole table object."""
+    sent = [pickle.dumps(sr.nn.ShardedManifoldEmbedding(6, SPACE))]
+    dist.broadcast_object_list(sent)
+    return error_of(lambda: pickle.loads(sent[0]))
+
+
+def from_meta(backend):
+    """The device of the mesh and of Adam's state, once a table has left the meta device."""
+    table = sr.nn.ShardedManifoldEmbedding(
+        ROWS, SPACE, dist.new_group(backend=backend), device="meta"
+    )
+    if error := error_of(lambda: table.to_empty(device="cpu").reset_parameters()):
+        return error, table.weight.is_meta
+    optimizer = sr.SemiRiemAdam(table.parameters())
+    table(torch.arange(ROWS)).sum().backward()
+    optimizer.step()
+    moment = optimizer.state[table.weight]["exp_avg"]
+    return table.weight.device_mesh.device_type, moment.device_mesh.device_type
+
+
+def far_out():
+    """The warnings about a float32 row, which rank 2 holds, beyond that dtype's range."""
+    points = start(SPACE, ROWS)
+    points[6, -1] = 1e9
+    with warnings.catch_warnings(record=True, action="always") as found:
+        sr.nn.ShardedManifoldEmbedding.from_pretrained(SPACE.projx(points).float(), SPACE)
+    return sum("float64" in str(warning.message) for warning in found)
+
+
 def scenarios(folder):
     warnings.filterwarnings("error", ".*ManifoldEmbedding")
     world, first, pair = dist.group.WORLD, dist.new_group([0]), dist.new_group([1, 2])
@@ -255,6 +306,11 @@ def scenarios(folder):
     yield "fsdp", beside_fsdp(world)
     yield "unused", with_unused_parameters()
     yield "largest", largest_tensor(folder)
+    for kind in "sharded", "fsdp":
+        yield f"reloaded {kind}", reloaded(folder, kind)
+    yield "unpickled", unpickled()
+    yield "from meta", [from_meta(backend) for backend in ("cuda:gloo,cpu:gloo", "cuda:gloo")]
+    yield "far out", far_out()
 
     table = Model(world).parts["table"]
     yield "look-ups", look_ups(table)

@@ -122,6 +122,33 @@ def test_a_table_from_the_meta_device_fills_its_blocks_differently_and_casts(ran
     assert torch.equal(points[5], SPACE.origin(dtype=torch.float64))
 
 
+def test_the_mesh_follows_a_table_from_the_meta_device(ranks):
+    for devices, (error, is_still_meta) in (rank["from meta"] for rank in ranks):
+        assert devices == ("cpu", "cpu")
+        assert re.match("ValueError: .* only cuda:gloo", error)
+        assert is_still_meta
+
+
+@pytest.mark.parametrize("kind", ["sharded", "fsdp"])
+def test_the_state_dict_of_another_rank_is_refused_and_its_own_loads(ranks, kind):
+    assert ranks[0][f"reloaded {kind}"] == ([None, None], False, True)
+    for rank in 1, 2:
+        errors, is_unchanged, is_restored = ranks[rank][f"reloaded {kind}"]
+        message = f"ValueError: '0.weight' .* rank 0.* rank {rank}.*torch.distributed.checkpoint"
+        assert all(re.match(message, error) for error in errors)
+        assert is_unchanged
+        assert is_restored
+
+
+def test_so_is_the_pickled_table_of_another_rank(ranks):
+    assert ranks[0]["unpickled"] is None
+    assert all("only the rows of rank 0" in rank["unpickled"] for rank in ranks[1:])
+
+
+def test_a_row_beyond_the_range_of_float32_is_warned_of_by_its_owner(ranks):
+    assert [rank["far out"] for rank in ranks] == [0, 0, 1]
+
+
 def test_rows_that_leave_the_manifold_are_warned_of(ranks):
     assert [rank["warnings"] for rank in ranks] == [1, 1, 1]
 

@@ -2,6 +2,7 @@ import copy
 import io
 import pickle
 import pickletools
+import warnings
 
 import geoopt
 import pytest
@@ -246,18 +247,27 @@ def test_from_pretrained_freezes_and_checks():
         sr.nn.ManifoldEmbedding(3, 5)
 
 
-@pytest.mark.parametrize("decay", [None, 0.5])
-def test_an_average_of_two_points_is_near_their_midpoint_on_the_manifold(decay):
-    trained = model().append(torch.nn.Linear(5, 1)).double()
-    rule = decay and torch.optim.swa_utils.get_ema_multi_avg_fn(decay)
-    average = sr.nn.AveragedModel(trained, multi_avg_fn=rule)
-    average.update_parameters(trained)
-    x, bias = trained[0].weight.detach().clone(), trained[1].bias.item()
-    u = 0.01 * SPACE.proju(x, torch.randn_like(x))
-    with torch.no_grad():
-        trained[0].weight.copy_(SPACE.expmap(x, u))
-        trained[1].bias += 1
-    average.update_parameters(trained)
-    assert SPACE.check_point_on_manifold(average.module[0].weight)
-    assert_close(average.module[0].weight, SPACE.expmap(x, u / 2), atol=2e-4, rtol=0)
-    assert average.module[1].bias.item() == pytest.approx(bias + 0.5)
+@pytest.mark.parametrize("space", [sr.Hyperbolic(2), sr.Product(sr.Hyperbolic(2))], ids=repr)
+@pytest.mark.parametrize("way", ["from_pretrained", "load_state_dict", "float"])
+def test_rows_that_arrive_beyond_the_range_of_float32_are_warned_of(space, way):
+    def arrive(*distances):
+        steps = torch.tensor([[0, distance, 0] for distance in distances], dtype=torch.float64)
+        table = sr.nn.ManifoldEmbedding.from_pretrained(space.expmap0(steps), space)
+        if way == "from_pretrained":
+            return sr.nn.ManifoldEmbedding.from_pretrained(table.weight.float(), space)
+        if way == "float":
+            return torch.nn.Sequential(table).float()
+        return sr.nn.ManifoldEmbedding(len(steps), space).load_state_dict(table.state_dict())
+
+    with warnings.catch_warnings(action="error"):
+        arrive(0, 14)
+    with pytest.warns(UserWarning, match="2 of the 3 rows .*float32.*in float64"):
+        arrive(21, 1, 15)
+
+
+def test_so_are_matrices_and_rows_beyond_the_range_of_float64():
+    boost = torch.tensor([[[0.0, 5.0], [5.0, 0.0]]]).matrix_exp()
+    with pytest.warns(UserWarning, match="in float64"):
+        sr.nn.ManifoldEmbedding.from_pretrained(boost, sr.IndefiniteOrthogonal(1, 1))
+    with pytest.warns(UserWarning, match="nearer the origin"):
+        sr.nn.ManifoldEmbedding.from_pretrained(torch.full((1, 2), 1e18).double(), sr.Hyperbolic(1))

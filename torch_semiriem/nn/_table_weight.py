@@ -127,11 +127,55 @@ def _is_recorded(weight: Tensor) -> bool:
     return torch.jit.is_tracing() or (weight.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
-def _is_off(weight: Tensor, manifold: geoopt.Manifold) -> bool:
+@torch.no_grad()
+def warn_if_out_of_range(weight: Tensor, manifold: geoopt.Manifold) -> None:
+    """Warn of rows that have arrived from elsewhere, and lie too far out for their dtype."""
+    if not hasattr(manifold, "at_edge") or (points := _own_points(weight)) is None:
+        return
+    if count := int(sum(manifold.at_edge(x).sum() for x in parameters.chunks(manifold, points))):
+        cure = "Move them nearer the origin"
+        if points.dtype is torch.float32:
+            cure = "Keep the table in float64, with points.double() or table.double()"
+        warnings.warn(
+            f"{count} of the {len(points)} rows given to a ManifoldEmbedding are at or beyond the "
+            f"limit of the numerical range of {points.dtype} on {manifold}; at_edge shows which. "
+            f"Their distances are imprecise, and training keeps no point past that limit. {cure}",
+            stacklevel=4,
+        )
+
+
+def require_own_block(weight: Any, name: str) -> None:
+    """Refuse a sharded tensor that holds the rows of another process, as a pickled one may."""
+    is_shared = distributed.is_sharded(weight) and distributed.is_distributed()
+    # A mesh keeps the coordinate of the process that made it.
+    if not is_shared or not (place := weight.device_mesh.get_coordinate()):
+        return
+    ranks, rank = weight.device_mesh.mesh, torch.distributed.get_rank()
+    holders = tuple(
+        slice(None) if placement.is_replicate() else index
+        for index, placement in zip(place, weight.placements, strict=True)
+    )
+    if rank not in ranks[holders].flatten():
+        raise ValueError(
+            f"{name} holds only the rows of rank {int(ranks[tuple(place)])}, which saved it, and "
+            f"not those of rank {rank}. Save and load a sharded table on all ranks together, "
+            "with torch.distributed.checkpoint. Or call table.weight.full_tensor() on all, save "
+            "that on one, and load it with from_pretrained"
+        )
+
+
+def _own_points(weight: Tensor) -> Tensor | None:
+    """This process's rows, if they are points that can be read."""
     points = distributed.local(weight).detach()
+    if not parameters.has_values(points) or points.dtype not in (torch.float32, torch.float64):
+        return None
     # FSDP2 may round a copy to 16 bits, free its memory, or cut through the points.
     is_whole = points.shape[1:] == weight.shape[1:] and points.untyped_storage().nbytes() > 0
-    if not is_whole or points.dtype not in (torch.float32, torch.float64):
+    return points if is_whole else None
+
+
+def _is_off(weight: Tensor, manifold: geoopt.Manifold) -> bool:
+    if (points := _own_points(weight)) is None:
         return False
     # The sample ends at the last row, where a resize puts its new ones.
     stride = len(points) // _SAMPLED_ROWS + 1

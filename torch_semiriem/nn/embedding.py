@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -11,7 +12,13 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.base import SemiRiemannianManifold
-from torch_semiriem.nn._table_weight import TableWeight, Watch
+from torch_semiriem.nn._adapters import warn_of_adapters
+from torch_semiriem.nn._table_weight import (
+    TableWeight,
+    Watch,
+    require_own_block,
+    warn_if_out_of_range,
+)
 from torch_semiriem.optim._core import distributed, parameters
 
 
@@ -20,13 +27,15 @@ class ManifoldEmbedding(torch.nn.Embedding):
 
     Whatever replaces `weight` (a cast, a load, `to_empty`, sharding), the new parameter carries
     the manifold. If something moves the rows off it, such as a `torch.optim` optimizer or an
-    initialiser, the table warns when it is used.
+    initialiser, the table warns when it is used. It also warns when a load or a cast leaves rows
+    beyond the numerical range of their dtype.
 
     Args:
         num_embeddings: The number of points.
         manifold: One of this package's manifolds. For one of geoopt's, see `from_pretrained`.
         padding_idx: A row that starts at the origin and gets no gradient.
         sparse: Give `weight` a sparse gradient, so that a step moves only the rows looked up.
+            `DistributedDataParallel` averages such a gradient over gloo, but not over NCCL.
         std: The spread of the initial points around the origin, as in `manifold.random`.
         dtype: Defaults to torch's default.
         device: Defaults to torch's default.
@@ -93,6 +102,7 @@ class ManifoldEmbedding(torch.nn.Embedding):
         table = cls.__new__(cls)
         table._set_up(embeddings.detach().clone(), manifold, padding_idx, sparse, 1e-3)
         parameters.require_on_manifold(manifold, table.weight.detach(), "embeddings")
+        warn_if_out_of_range(table.weight, manifold)
         return table.requires_grad_(not freeze)
 
     def _set_up(
@@ -181,6 +191,9 @@ class ManifoldEmbedding(torch.nn.Embedding):
     def named_modules(self, *args: Any, **options: Any) -> Iterator[tuple[str, torch.nn.Module]]:
         """As in `torch.nn.Module`, whose `parameters()` calls it on every submodule."""
         self._attach_manifold()
+        # PEFT finds its targets this way. A program without it gets no global hook.
+        if not torch.compiler.is_compiling() and "peft" in sys.modules:
+            warn_of_adapters(ManifoldEmbedding)
         return super().named_modules(*args, **options)
 
     # An optimizer may hold the parameter already when it is assigned, unpickled, cast or loaded.
@@ -194,10 +207,20 @@ class ManifoldEmbedding(torch.nn.Embedding):
         return {**super().__getstate__(), "_watch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        require_own_block(state["_parameters"].get("weight"), "a pickled table")
         super().__setstate__({**state, "_watch": Watch()})
         if "_watch" not in state:  # Pickled by a release that had no hook.
             self.register_load_state_dict_post_hook(_after_load)
         self._attach_manifold()
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any
+    ) -> None:
+        key = f"{prefix}weight"
+        require_own_block(state_dict.get(key), repr(key))
+        super()._load_from_state_dict(state_dict, prefix, *args, **options)
+        if key in state_dict:
+            warn_if_out_of_range(self.weight, self.manifold)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # torch has no public hook for `half` or `double` called on an enclosing module, and only
@@ -213,6 +236,8 @@ class ManifoldEmbedding(torch.nn.Embedding):
         if after.itemsize > before.itemsize and not (was_meta or self.weight.is_meta):
             # The wider dtype would show the narrower one's rounding as a miss.
             parameters.project(self.manifold, self.weight)
+        elif after.itemsize < before.itemsize:
+            warn_if_out_of_range(self.weight, self.manifold)
         return self
 
     def _attach_manifold(self) -> None:

@@ -1,5 +1,6 @@
 """A look-up table whose rows are divided among processes."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import geoopt
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torch_semiriem._geometry.base import SemiRiemannianManifold
 from torch_semiriem.nn import _data_parallel, _routing
+from torch_semiriem.nn._table_weight import warn_if_out_of_range
 from torch_semiriem.nn.embedding import ManifoldEmbedding
 from torch_semiriem.optim._core import distributed, parameters
 
@@ -19,6 +21,9 @@ class ShardedManifoldEmbedding(ManifoldEmbedding):
     Each process asks for any rows, with a batch of its own that may be empty. All must call
     `forward` and `backward` together. A process gets a sparse gradient for its block, averaged
     over the processes. A `DistributedDataParallel` around the model leaves the table alone.
+
+    Each process's `state_dict` holds only its own block, and another process refuses to load it.
+    Save the table with `torch.distributed.checkpoint`.
 
     Args:
         num_embeddings: The number of points on all processes together.
@@ -89,25 +94,33 @@ class ShardedManifoldEmbedding(ManifoldEmbedding):
                 report = str(error)
         if report := distributed.first_report(report, [table.weight]):
             raise ValueError(report)
+        warn_if_out_of_range(table.weight, space)
         return table.requires_grad_(not freeze)
 
     def _shard(self, group: Any, device: torch.device) -> None:
         """Replace the weight, which has no memory yet, by this process's unfilled block."""
-        # Importing it at the top would slow every start.
-        from torch.distributed.tensor import DTensor, Shard
-
         mesh, whole = _mesh(group, device), self.weight
         size = _routing.block_size(len(whole), mesh.get_group())
         own = whole[size * mesh.get_local_rank() :][:size]
         block = torch.empty(own.shape, dtype=own.dtype, device=device)
-        stride = torch.empty(whole.shape, device="meta").stride()
-        points = DTensor.from_local(block, mesh, [Shard(0)], shape=whole.shape, stride=stride)
-        self.weight, self.sparse = torch.nn.Parameter(points), True
+        self.weight, self.sparse = torch.nn.Parameter(_joined(block, mesh, whole.shape)), True
         _data_parallel.keep_out(ShardedManifoldEmbedding)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         _data_parallel.keep_out(ShardedManifoldEmbedding)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # A DTensor keeps its mesh when it moves, and the mesh decides where later tensors go.
+        def moved(tensor: Any) -> Tensor:
+            if not distributed.is_sharded(tensor):
+                return fn(tensor)
+            block, mesh = fn(tensor.to_local()), tensor.device_mesh
+            if block.device.type not in (mesh.device_type, "meta"):
+                mesh = _mesh(mesh.get_group(), block.device)
+            return _joined(block, mesh, tensor.shape)
+
+        return super()._apply(moved, recurse)
 
     def _look_up(self, weight: Tensor, indices: Tensor) -> Tensor:
         look_up = _routing.look_up
@@ -115,6 +128,15 @@ class ShardedManifoldEmbedding(ManifoldEmbedding):
             # How many rows travel depends on the indices' values, which a graph cannot hold.
             look_up = torch.compiler.disable(look_up)
         return look_up(weight, indices, self.padding_idx)
+
+
+def _joined(block: Tensor, mesh: Any, shape: torch.Size) -> Tensor:
+    """The whole table of that shape, of which this process holds `block`."""
+    # Importing it at the top would slow every start.
+    from torch.distributed.tensor import DTensor, Shard
+
+    stride = torch.empty(shape, device="meta").stride()
+    return DTensor.from_local(block, mesh, [Shard(0)], shape=shape, stride=stride)
 
 
 def _mesh(group: Any, device: torch.device) -> Any:
