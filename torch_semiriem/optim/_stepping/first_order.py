@@ -30,7 +30,7 @@ from torch_semiriem.optim._stepping.routes import Batch, Route, gather
 from torch_semiriem.optim._stepping.states import MomentNames, Update
 from torch_semiriem.optim._stepping.torch_route import TorchRoute
 from torch_semiriem.optim._stepping.torch_step import Gradient, Write, commit
-from torch_semiriem.optim._stepping.watch import Watch
+from torch_semiriem.optim._stepping.watch import PointWatch
 
 
 class FirstOrderOptimizer(ManifoldOptimizer):
@@ -147,8 +147,8 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         return super()._restored(saved)
 
     @functools.cached_property
-    def _watch(self) -> Watch:
-        return Watch()
+    def _watch(self) -> PointWatch:
+        return PointWatch()
 
     def _prepare(self, entries: list[Entry]) -> list[Update]:
         """Make every check, then create the missing state."""

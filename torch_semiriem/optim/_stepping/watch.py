@@ -19,7 +19,7 @@ _STEPS_BETWEEN_COUNTS = 7
 _MOST_DROPS = 6
 
 
-class Watch:
+class PointWatch:
     """Warns once of each trouble of each parameter, and never waits for a GPU.
 
     There the answer to one look is copied in the background, and read at the next.
