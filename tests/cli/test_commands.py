@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import os
 import shlex
@@ -224,3 +225,50 @@ def test_time_does_not_help_to_predict_a_random_directed_graph(run):
     nx.write_edgelist(nx.gnp_random_graph(30, 0.12, 1, True), "random.txt", data=False)
     command = "compare random.txt --directed --dim 2 --epochs 10 --task predict --json"
     assert not json.loads(run(command).out)["time_helps"]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "summary"),
+    [
+        (
+            "A title\nweight,to,from\n1.5,Bob,Ann\n2,Cy,Bob\n",
+            "",
+            "header on line 2; edges from line 3; source: column 3 ('from'); target: column 2 "
+            "('to'); weight: column 1 ('weight'); first edge: 'Ann' to 'Bob', with weight 1.5",
+        ),
+        (
+            "# A remark\n1 2\n2 3\n",
+            "",
+            "no header; edges from line 2; source: column 1; target: column 2; weight: none; "
+            "first edge: '1' to '2'",
+        ),
+        ("# x\n# from to\n\n1 2\n", "", "header on line 2; edges from line 4; source: column 1 ("),
+        ("a b {'weight': 2}\n", "", "no header; edges from line 1; source: column 1; target: "),
+        (
+            ",e1,e2\nann,0,1\n",
+            "--format matrix --bipartite",
+            "header on line 1; row names in column 1; first edge: 'ann' to 'e2'",
+        ),
+        ("p sp 3 1\na 2 3 1\n", "", "first edge: '2' to '3'"),
+    ],
+)
+def test_the_command_says_how_it_read_the_file(run, text, flags, summary):
+    Path("graph.txt").write_text(text)
+    assert f"graph.txt: {summary}" in run(f"embed graph.txt --epochs 1 {flags}").err
+
+
+def test_a_name_that_the_pipe_cannot_encode_is_escaped(run, monkeypatch):
+    sr.graph.Embedding(["é", "Łukasz"], torch.eye(2), sr.Minkowski(0, 2)).save("a.pt")
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+        run("nearest a.pt é")
+    assert pipe.buffer.getvalue() == b"\\u0141ukasz\t2\n"
+
+
+def test_saved_points_remember_that_their_graph_was_bipartite(run):
+    Path("old.csv").write_text("user,item\n1,1\n1,2\n2,1\n2,3\n3,2\n")
+    Path("new.csv").write_text("user,item\n4,2\n")
+    assert "bipartite (3 + 3)" in run("embed old.csv --bipartite --epochs 5 -o a.pt").err
+    assert json.loads(run("place a.pt new.csv -o b.pt --json").out)["placed"] == ["left:4"]
+    found = sr.graph.Embedding.load("b.pt")
+    assert found.sides.tolist() == [name.startswith("right") for name in found.names]

@@ -39,7 +39,7 @@ def test_colours_go_by_name(run, drawn, text, groups):
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [(b"a,b", "gives no node a colour"), (b"7,a\n7,b", "'7' each of"), (b"7,\xe9", "not UTF-8")],
+    [(b"a,b", "gives no node a colour"), (b"7,a\n7,b", "'7' each of"), (b"7,a\0", "zero byte")],
 )
 def test_bad_colours_are_refused_before_training(fail, data, message):
     Path("colours.txt").write_bytes(data)
@@ -55,3 +55,12 @@ def test_names_and_classes_stay_text_in_a_picture(run):
     assert "warning" not in err
     assert ElementTree.parse("a.svg").getroot().tag.endswith("svg")
     assert "_$\\no$" in Path("a.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_colours_are_decoded_as_edges_are(run, drawn, encoding):
+    Path("colours.txt").write_text("7,café\nend,thé\n", encoding)
+    warnings.simplefilter("always")
+    err = run(EMBED).err
+    assert drawn["groups"] == [None, "café", None, None, "thé"]
+    assert ("colours.txt: line 1 ('7,café') is not UTF-8" in err) == (encoding == "cp1252")

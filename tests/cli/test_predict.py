@@ -55,3 +55,22 @@ def test_the_flags_reach_the_model_and_a_large_k_lists_all(run, teams, monkeypat
 def test_bad_input_is_refused_before_any_training(fail, teams, monkeypatch, flags, message):
     monkeypatch.setattr(sr.SemiRiemAdam, "step", None)
     assert message in fail(f"predict {flags}")[2]
+
+
+def test_too_long_a_list_is_refused_before_the_fit(fail, monkeypatch):
+    monkeypatch.setattr(sr.graph.LinkModel, "fit", None)
+    Path("path.csv").write_text("".join(f"{node},{node + 1}\n" for node in range(4000)))
+    assert "ask for at most 5,000,000" in fail("predict path.csv -k 6000000")[2]
+
+
+@pytest.mark.slow
+def test_a_bipartite_graph_gets_pairs_in_the_order_of_its_columns(run, monkeypatch):
+    monkeypatch.setattr(sr.graph.LinkModel, "fit", functools.partial(FIT, geometry=False))
+    pairs = [
+        (u, v) for u, v in itertools.product(range(12), repeat=2) if u // 4 == v // 4 and u != v
+    ]
+    Path("likes.csv").write_text("user,item\n" + "".join(f"u{u},i{v}\n" for u, v in pairs))
+    assert "pass --bipartite" in run("predict likes.csv").err
+    out, err = run("predict likes.csv --bipartite -k 999")
+    assert [(line[0], line.split()[1][0]) for line in out.splitlines()] == [("u", "i")] * 108
+    assert "paths of three: MRR" in err and "resource allocation" not in err

@@ -104,3 +104,32 @@ def test_text_is_not_taken_for_a_number_in_silence():
             use([("0", "1")])
     with pytest.raises(KeyError, match=r"is it 0\? Names from a file are text"):
         embedding.nearest("0")
+
+
+def test_a_list_that_would_fill_the_memory_is_refused():
+    embedding = sr.graph.Embedding(range(10**5), torch.zeros(10**5, 1), sr.Minkowski(0, 1))
+    with pytest.raises(ValueError, match="ask for at most 2,500"):
+        embedding.top(10**5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("space", [sr.Hyperbolic(2), sr.Minkowski(1, 2)])
+def test_the_default_device_plays_no_part(space):
+    ring = sr.graph.as_graph([(node, (node + 1) % 8) for node in range(8)])
+    embedding = sr.graph.embed(ring, space, epochs=5, device="cpu")
+
+    def results():
+        return (
+            embedding.nearest(0, exclude=ring),
+            [part.tolist() for part in embedding.top(3)],
+            sr.graph.evaluate(embedding, [(2, 1)]),
+            embedding.place([(8, 0), (8, 1)]).points.tolist(),
+            sr.graph.embed(
+                [(8, 0), (0, 1)], space, epochs=2, init=embedding, device="cpu"
+            ).points.tolist(),
+        )
+
+    expected = results()
+    # It holds no values, so nothing that was made on it could be used.
+    with torch.device("meta"):
+        assert results() == expected

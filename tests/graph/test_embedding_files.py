@@ -1,5 +1,6 @@
 import csv
 import io
+import zipfile
 
 import numpy as np
 import pytest
@@ -207,3 +208,14 @@ def test_names_that_are_alike_as_text_are_saved_with_a_warning(tmp_path, suffix)
     with pytest.warns(UserWarning, match="will not load again"):
         embedding.save(tmp_path / f"points{suffix}")
     assert (tmp_path / f"points{suffix}").exists()
+
+
+@pytest.mark.parametrize(("rows", "kind"), [(10**11, "<i8"), (10**8, "<i8"), (10**9, "<U0")])
+def test_an_npz_that_declares_more_rows_than_it_holds_is_refused(tmp_path, rows, kind):
+    with zipfile.ZipFile(path := tmp_path / "a.npz", "w") as archive:
+        for name, dtype, shape in ("names", kind, (rows,)), ("points", "<f4", (rows, 0)):
+            with archive.open(f"{name}.npy", "w") as part:
+                header = {"descr": dtype, "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(part, header)
+    with pytest.raises(ValueError, match=r"a\.npz .*damaged"):
+        sr.graph.Embedding.load(path, sr.Minkowski(0, 2))

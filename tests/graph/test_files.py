@@ -97,15 +97,17 @@ def test_a_private_file_is_private_throughout_and_a_link_stays_a_link(path):
     assert (path.read_bytes(), stat.S_IMODE(path.stat().st_mode)) == (b"new", 0o600)
 
 
-def test_a_save_clears_what_a_kill_left_but_not_a_save_under_way(path):
-    left, foreign = (path.with_name(f".{path.name}.{tag}.partial") for tag in ("0123abcd", "mine"))
-    left.touch()
-    foreign.touch()
+def test_two_saves_of_one_file_do_not_disturb_each_other(path):
     with _files.replacing(path) as file:
         _files.save(CONTENTS, path)
         file.write(b"last")
-    assert set(path.parent.iterdir()) == {path, foreign}
+    assert set(path.parent.iterdir()) == {path}
     assert path.read_bytes() == b"last"
+
+
+def test_a_new_file_has_the_usual_permissions(path):
+    (usual := path.with_name("usual")).touch()
+    assert path.stat().st_mode == usual.stat().st_mode
 
 
 def test_the_longest_name_is_written(tmp_path):

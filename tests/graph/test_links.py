@@ -203,3 +203,68 @@ def test_a_tree_and_a_nearly_complete_graph_give_chances(graph):
 def test_a_graph_with_nothing_to_learn_or_to_find_is_refused(graph, message):
     with pytest.raises(ValueError, match=message):
         LinkModel.fit(graph)
+
+
+@pytest.mark.parametrize("case", ["disc", "layers"])
+def test_a_models_own_edges_are_known(case, request):
+    model, train, test = request.getfixturevalue(case)
+    expected = sr.graph.evaluate(model, test, known=train)
+    assert expected.precision > 0.1
+    assert sr.graph.evaluate(model, test) == expected
+    assert sr.graph.evaluate(model, test, known=named_edges(train)[:3]) == expected
+    assert sr.graph.evaluate(model, named_edges(train) + named_edges(test)) == expected
+    with pytest.raises(ValueError, match="all are known"):
+        sr.graph.evaluate(model, train)
+
+
+def test_the_advice_on_unseen_nodes_works(disc):
+    model, _, test = disc
+    graph = sr.graph.as_graph([*named_edges(test), (0, "new")])
+    with pytest.raises(ValueError, match=r"no node is named 'new'.* if \{u, v\} <= seen"):
+        sr.graph.evaluate(model, graph)
+    seen, pairs = set(model.names), named_edges(graph)
+    found = sr.graph.evaluate(model, [(u, v) for u, v in pairs if {u, v} <= seen])
+    assert found == sr.graph.evaluate(model, test)
+
+
+def tastes():
+    """Users and items with the same numbers, in four groups that mostly keep to themselves."""
+    group = np.arange(60) % 4
+    is_liked = np.random.default_rng(0).random((60, 40)) < np.where(
+        group[:, None] == group[:40], 0.6, 0.01
+    )
+    return np.argwhere(is_liked)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_links_of_a_bipartite_graph_lead_from_the_first_side_to_the_second(directed, monkeypatch):
+    train, test = sr.graph.split(sr.graph.as_graph(tastes(), directed=directed, bipartite=True))
+    model = pickle.loads(pickle.dumps(LinkModel.fit(train, geometry=not directed)))
+    users, items = ([x for x in train.names if x.startswith(side)] for side in ("left", "right"))
+    expected = set(itertools.product(users, items)) - set(named_edges(train))
+    assert sorted((u, v) for u, v, _ in model.top(10**9)) == sorted(expected)
+    assert {(u, v) for u, v, _ in model.top(99, node="left:3")} == {
+        x for x in expected if "left:3" in x
+    }
+    assert {v for _, v, _ in model.top(99, node="right:3")} == (set() if directed else {"right:3"})
+    monkeypatch.setattr(links, "_MOST_EXHAUSTED", 0)
+    assert {(u, v) for u, v, _ in model.top(200)} <= expected
+    assert model.score([("left:0", "left:4"), ("right:0", "right:4")]).tolist() == [0, 0]
+    assert sr.graph.evaluate(model, test).auc > 0.85
+    assert model.check.resource_allocation.auc > 0.85
+    assert "paths of three: MRR" in str(model.check)
+
+
+def test_the_index_of_a_bipartite_graph_counts_paths_of_three():
+    graph = sr.graph.as_graph(tastes(), bipartite=True)
+    ties, everyone = nx.Graph(graph.edges.tolist()), torch.arange(len(graph.names))
+    found = IndexScorer(graph).scores(everyone[:1], everyone)[0]
+    for node in set(ties) - {0, *ties[0]}:
+        paths = [path for path in nx.all_simple_paths(ties, 0, node, 3) if len(path) == 4]
+        expected = sum((ties.degree[a] * ties.degree[b]) ** -0.5 for _, a, b, _ in paths)
+        assert found[node].item() == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_complete_bipartite_graph_is_refused():
+    with pytest.raises(ValueError, match="is complete"):
+        LinkModel.fit(sr.graph.as_graph(nx.complete_bipartite_graph(5, 6), bipartite=True))

@@ -30,7 +30,8 @@ SAMPLES = [
     gzip.compress(b"a,b\nb,c\n", mtime=0),
 ]
 OPTIONS = [{}, {}, {}, {"header": True}, {"columns": "2,1,3"}, {"delimiter": " "}, {"skip": 1}]
-OPTIONS = 3 * OPTIONS + [{"format": name} for name in FORMATS]
+OPTIONS += [{"bipartite": True}, {"columns": "1,2"}, {"delimiter": ", "}]
+OPTIONS = 3 * OPTIONS + [{"format": x, "bipartite": y} for x in FORMATS for y in (None, True)]
 
 
 @pytest.mark.slow
@@ -59,7 +60,9 @@ def test_any_bytes_give_a_graph_or_a_value_error():
     [
         ({"header": "infer"}, "header must be"),
         ({"format": "csv"}, "format must be .*adjlist"),
-        ({"delimiter": "::"}, "one character"),
+        ({"delimiter": ""}, "delimiter must be"),
+        ({"delimiter": ',"'}, "without a quote"),
+        ({"bipartite": "yes"}, "bipartite must be"),
         ({"decimal": ";"}, "decimal must be"),
         ({"encoding": "hex"}, "encoding must be"),
         ({"comments": ["#"]}, "must be a string"),

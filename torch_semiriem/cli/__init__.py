@@ -1,6 +1,8 @@
 """The `semiriem` command. Each subcommand is a file with its help, `add_flags` and `run`."""
 
 import argparse
+import io
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -19,6 +21,9 @@ _COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the command. Bad input ends it with one line on standard error and a status of 1 or 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A pipe on Windows has a code page, which lacks most letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")

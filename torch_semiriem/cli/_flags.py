@@ -11,7 +11,17 @@ DIMENSION = 4
 # Training takes the frame of the origin, whose dim² numbers fill 3 GB here.
 _MAX_DIMENSION = 20_000
 # The options of `read` that have a flag of the same name.
-READING = ("format", "header", "delimiter", "columns", "decimal", "encoding", "comments", "skip")
+READING = (
+    "format",
+    "header",
+    "delimiter",
+    "columns",
+    "decimal",
+    "encoding",
+    "comments",
+    "skip",
+    "bipartite",
+)
 DIRECTION = """\
 With --directed, the row "u,v" is an edge from u to v, and --likelihood says what that means:
   order        v lies in the future light cone of u; the default in minkowski and de-sitter
@@ -52,12 +62,14 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading a graph, where detection fails").add_argument
     add("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
     add("--header", action=argparse.BooleanOptionalAction, help="the first row holds headings")
-    add("--delimiter", help="one character, 'tab' or 'space'")
+    add("--delimiter", help="such as ';' or '::'; or 'tab' or 'space'")
     add("--columns", help="source, target and weight, by heading or number: 'from,to' or '2,3,1'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="of the weights: '.' or ','")
     add("--encoding", help="such as cp1250")
     add("--comments", help="the characters that begin a comment (default: #%%)")
     add("--skip", type=int, default=0, metavar="N", help="pass over N lines at the top")
+    sides = "the two columns name different kinds of node, so user 1 is not item 1"
+    add("--bipartite", action=argparse.BooleanOptionalAction, help=sides)
     # Without this, --color-by would make a released abbreviation ambiguous.
     add("--col", dest="columns", help=argparse.SUPPRESS)
 

@@ -12,6 +12,9 @@ from typing import Any
 
 from torch_semiriem import graph
 from torch_semiriem.cli import _flags, _terminal
+from torch_semiriem.graph import readers
+from torch_semiriem.graph._reading.options import ReadOptions, shown
+from torch_semiriem.graph._reading.text import load
 
 _DELIMITERS = ",\t; "
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -20,9 +23,17 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 def read_graph(
     options: argparse.Namespace, path: Path, directed: bool, named_as: graph.Embedding | None = None
 ) -> graph.Graph:
-    reading = {name: getattr(options, name) for name in _flags.READING}
-    edges = graph.read(path, directed=directed, **reading)
+    given = {name: getattr(options, name) for name in _flags.READING}
+    if options.bipartite is None and named_as is not None and named_as.sides is not None:
+        given["bipartite"] = True
+    format = given.pop("format")
+    edges = readers.read_with(path, format, reading := ReadOptions(directed, **given))
     _terminal.note(options, f"{path}: {edges}")
+    if len(edges.edges):
+        source, target = (shown(edges.names[end]) for end in edges.edges[0].tolist())
+        weight = "" if edges.weights is None else f", with weight {edges.weights[0]:g}"
+        first = f"first edge: {source} to {target}{weight}"
+        _terminal.note(options, f"{path}: " + "; ".join(filter(None, [reading.summary, first])))
     if named_as is None:
         return edges
     return dataclasses.replace(edges, names=names_in(named_as, edges.names))
@@ -55,14 +66,10 @@ def read_groups(path: Path, encoding: str | None, edges: graph.Graph) -> list[An
 
     The delimiter is the one that finds most nodes. Headings name no node, and so drop out.
     """
-    data = path.read_bytes()
-    try:
-        text = data.decode("utf-8-sig")
-    except UnicodeError:
-        if encoding is None:
-            raise ValueError(f"{path} is not UTF-8: save it as that, or give --encoding") from None
-        text = data.decode(encoding, errors="replace")
-    readings = (_beside_names(text, delimiter, edges) for delimiter in _DELIMITERS)
+    reading = ReadOptions(encoding=encoding)
+    with readers.reporting(path, reading):
+        contents = load(path, reading).decode()
+    readings = (_beside_names(contents, delimiter, edges) for delimiter in _DELIMITERS)
     found = max(readings, key=lambda cells: sum(map(bool, cells)))
     if not any(found):
         raise ValueError(

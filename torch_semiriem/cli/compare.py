@@ -9,6 +9,7 @@ from torch_semiriem import graph
 from torch_semiriem.cli import _flags, _inputs, _terminal
 from torch_semiriem.cli._outputs import Outputs
 from torch_semiriem.graph import _spaces, comparison
+from torch_semiriem.graph._linking.fitting import index_name
 
 EXAMPLE = "semiriem compare edges.csv --dim 4"
 NOTES = _flags.DIRECTION
@@ -60,7 +61,7 @@ def run(options: argparse.Namespace) -> None:
     )
     if predicts:
         merit, scores = comparison.baseline(edges, options.seed)
-        rows.append(("resource allocation", merit, scores))
+        rows.append((index_name(edges), merit, scores))
         record["resource_allocation"] = {"merit": merit, "scores": dataclasses.asdict(scores)}
     lines = [*_table(rows, predicts), _advice(options, verdict, edges)]
     outputs.report(_inputs.size_of(edges) | record, lines)

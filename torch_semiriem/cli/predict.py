@@ -6,10 +6,13 @@ import functools
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torch_semiriem import _arguments, graph
 from torch_semiriem.cli import _flags, _inputs, _terminal
 from torch_semiriem.cli._outputs import Outputs
-from torch_semiriem.graph import _csv, _files
+from torch_semiriem.graph import _csv, _files, links
+from torch_semiriem.graph._linking.counts import open_count
 from torch_semiriem.graph._scoring.ranker import row_of_label
 
 EXAMPLE = "semiriem predict edges.csv -k 20 -o missing.csv"
@@ -31,11 +34,18 @@ def run(options: argparse.Namespace) -> None:
     outputs = Outputs(options, endings=(".csv",), heading=",".join(_COLUMNS))
     k = _arguments.integer("-k", options.k, at_least=1)
     edges = _inputs.read_graph(options, options.edges, options.directed)
-    if options.node is not None and options.node not in edges.names:
+    if options.node is None:
+        links.listed(k, open_count(len(edges.names), len(edges.edges), edges.directed, edges.sides))
+    elif options.node not in edges.names:
         try:
             row_of_label(options.node, edges.names, edges.labels or [])
         except KeyError as error:
             raise ValueError(f"in {options.edges}, {error.args[0]}") from None
+    may_have_sides = options.bipartite is None and edges.sides is None
+    if may_have_sides and len(np.intersect1d(*edges.edges.numpy().T)) == 0:
+        _terminal.note(
+            options, "no node is in both columns; if they never can be, pass --bipartite"
+        )
     progress = _terminal.progress(options, "fitting the link model")
     model = graph.LinkModel.fit(edges, seed=options.seed, progress=progress)
     _terminal.note(options, str(model.check))

@@ -14,7 +14,7 @@ from torch_semiriem.graph import _csv, _files, _spaces
 # Version 1 has only `_FIRST_FIELDS`.
 VERSION = 2
 _FIRST_FIELDS = ("names", "points", "space", "directed")
-_FIELDS = (*_FIRST_FIELDS, "likelihood", "labels", "recipe")
+_FIELDS = (*_FIRST_FIELDS, "likelihood", "labels", "recipe", "sides")
 
 
 def write_pt(path: Path, fields: dict[str, Any]) -> None:
@@ -81,7 +81,11 @@ def write_npz(path: Path, names: list[Any], tensors: dict[str, Tensor]) -> None:
 def read_npz(path: Path) -> dict[str, Any]:
     with _files.verified(path, "an embedding's .npz") as file:
         saved = np.lib.npyio.NpzFile(file)
-        return {"names": saved["names"].tolist(), "points": torch.from_numpy(saved["points"])}
+        names, points = saved["names"], saved["points"]
+        # An array of empty items takes no bytes, however many it declares.
+        if names.nbytes < max(names.size, len(names)):
+            raise ValueError(names.shape)
+        return {"names": names.tolist(), "points": torch.from_numpy(points)}
 
 
 def _header(width: int) -> list[str]:

@@ -2,12 +2,10 @@
 
 import contextlib
 import errno
-import glob
 import os
-import secrets
 import shutil
 import stat
-import sys
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,8 +13,6 @@ from typing import IO, Any
 
 import torch
 
-# So many characters of a name go into that of its partial file, which then always fits 255 bytes.
-_NAME_KEPT = 48
 # The key by which each of our files is known, when it is given in place of the other.
 _KINDS = {"optimizer": "a checkpoint of a run", "names": "a finished embedding"}
 _DAMAGED = "{} is not {}, or is damaged: restore it, or make it again"
@@ -62,7 +58,10 @@ def verified(path: Path, what: str) -> Iterator[IO[bytes]]:
             _verify_checksums(file)
             yield file
         except MemoryError:
-            raise
+            raise ValueError(
+                f"{path} has {path.stat().st_size:,} bytes, and declares arrays that do not fit in "
+                "memory. If it is damaged, restore it, or make it again"
+            ) from None
         except Exception:
             raise ValueError(_DAMAGED.format(path, what)) from None
 
@@ -131,23 +130,7 @@ def _blaming(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _partial(target: Path) -> Iterator[Path]:
-    """A free name beside `target`, under which nothing stays. What a kill left there goes too."""
-    start = f".{target.name[:_NAME_KEPT]}."
-    partial = target.with_name(f"{start}{secrets.token_hex(4)}.partial")
-    earlier = list(target.parent.glob(f"{glob.escape(start)}{'[0-9a-f]' * 8}.partial"))
-    with contextlib.ExitStack() as cleanup:
-        # Each save shares a lock on its folder, so that whoever holds it alone knows the earlier
-        # files to be abandoned. Where there are no locks, they stay.
-        if sys.platform != "win32":
-            import fcntl
-
-            with contextlib.suppress(OSError):
-                folder = os.open(target.parent, os.O_RDONLY)
-                cleanup.callback(os.close, folder)
-                with contextlib.suppress(OSError):
-                    for abandoned in earlier:
-                        fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                        abandoned.unlink()
-                fcntl.flock(folder, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        cleanup.callback(partial.unlink, missing_ok=True)
-        yield partial
+    """A free name on the disk of `target`, under which nothing stays."""
+    # A temporary file would be private, whereas a new file in a folder follows the umask.
+    with tempfile.TemporaryDirectory(".partial", ".", target.parent) as folder:
+        yield Path(folder, target.name)

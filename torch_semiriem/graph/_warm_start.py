@@ -1,7 +1,7 @@
 """Starting a run from the points of an earlier embedding."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,25 +11,6 @@ from torch_semiriem.graph._learning import placing
 from torch_semiriem.graph._learning.model import Model
 from torch_semiriem.graph.data import Graph, as_graph
 from torch_semiriem.graph.embedding import Embedding
-
-
-class Inherited(NamedTuple):
-    """The options of `embed` that follow an earlier embedding where they are not given."""
-
-    likelihood: str | None
-    sharpness: int | None
-    time_decay: float
-    dtype: torch.dtype | None
-
-    def filled_from(self, init: Embedding, graph: Graph) -> "Inherited":
-        filled = self._replace(
-            dtype=self.dtype or torch.promote_types(init.points.dtype, torch.float32)
-        )
-        if init.directed != graph.directed or self.likelihood not in (None, init.likelihood):
-            return filled
-        recipe: dict[str, Any] = init.recipe or {}
-        is_given = self.sharpness is not None or self.time_decay
-        return filled._replace(likelihood=init.likelihood, **({} if is_given else recipe))
 
 
 def checked_graph(init: Embedding, data: Any, space: SpaceForm) -> Graph:

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from torch_semiriem import _arguments
+from torch_semiriem.graph import _sides
 from torch_semiriem.graph._reading import frames
 from torch_semiriem.graph._reading.columns import SAMPLE_FIELDS
 from torch_semiriem.graph._reading.options import ReadOptions
@@ -39,6 +40,8 @@ class Graph:
         weights: m positive float64 numbers, or None. A heavier edge is a closer tie.
         directed: Whether (u, v) differs from (v, u).
         labels: n texts by which to show and look up the nodes, or None. They need not differ.
+        sides: In a bipartite graph n booleans, False for sources and True for targets; else None.
+            If the sides share a name, all names get the prefix "left:" or "right:".
         self_loops: How many self-loops were dropped.
         zero_weights: How many other edges were dropped for their weight of 0.
         repeats: How many listings repeated an earlier one, in the same direction.
@@ -57,6 +60,7 @@ class Graph:
     weights: torch.Tensor | None = None
     directed: bool = False
     labels: list[str] | None = dataclasses.field(default=None, kw_only=True)
+    sides: torch.Tensor | None = dataclasses.field(default=None, kw_only=True)
     self_loops: int = dataclasses.field(init=False, default=0)
     zero_weights: int = dataclasses.field(init=False, default=0)
     repeats: int = dataclasses.field(init=False, default=0)
@@ -64,15 +68,16 @@ class Graph:
 
     def __post_init__(self) -> None:
         _arguments.choice("directed", self.directed, (False, True))
-        names = _checked_names(self.names)
+        names, sides = _checked_nodes(self.names, self.sides)
         edges = _checked_edges(self.edges, len(names))
         weights = None if self.weights is None else _checked_weights(self.weights, edges, names)
 
         is_loop = edges[:, 0] == edges[:, 1]
         is_edge = ~is_loop if weights is None else ~is_loop & (weights > 0)
         edges, weights = edges[is_edge], None if weights is None else weights[is_edge]
-        self_loops = int(is_loop.sum())
-        listings = len(edges)
+        if sides is not None:
+            edges = _sides.oriented(names, edges, sides.numpy(), self.directed)
+        self_loops, listings = int(is_loop.sum()), len(edges)
         edges, weights, repeats = _merged(edges, weights, len(names), self.directed)
         vars(self).update(
             names=names,
@@ -80,6 +85,7 @@ class Graph:
             weights=None if weights is None else torch.from_numpy(weights),
             directed=bool(self.directed),
             labels=None if self.labels is None else _checked_labels(self.labels, len(names)),
+            sides=sides,
             self_loops=self_loops,
             zero_weights=len(is_edge) - listings - self_loops,
             repeats=repeats,
@@ -92,8 +98,9 @@ class Graph:
 
         facts = [counted(len(self.names), "node"), counted(len(self.edges), "edge")]
         facts.append("directed" if self.directed else "undirected")
-        if self.weights is not None:
-            facts.append("weighted")
+        facts += ["weighted"] * (self.weights is not None)
+        if self.sides is not None:
+            facts.append(f"bipartite ({int((~self.sides).sum()):,} + {int(self.sides.sum()):,})")
         tidied = ", ".join(
             f"{counted(count, noun)} {fate}"
             for count, noun, fate in [
@@ -111,27 +118,23 @@ class Graph:
 
 
 def as_graph(
-    data: Any, *, directed: bool | None = None, columns: str | Sequence[str | int] | None = None
+    data: Any,
+    *,
+    directed: bool | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    bipartite: bool | None = None,
 ) -> Graph:
     """Return `data` as a `Graph`.
 
-    | `data` | names | weights | by default directed |
-    |---|---|---|---|
-    | a `Graph` | its own | its own | if it is |
-    | a networkx graph | the node objects | the attribute `weight`, 1 where absent | if it is |
-    | a square SciPy sparse matrix | row numbers | the entries, unless all are 1 | if asymmetric |
-    | a 2 × m `edge_index`, or what has one | row numbers | its `edge_weight` | if asymmetric |
-    | pairs (u, v) or triples (u, v, weight) | as they first appear | the third items | never |
-    | an m × 2 NumPy array of pairs | as they first appear | none | never |
-    | a pandas DataFrame, one edge a row | as they first appear | as in `read` | never |
-
     Args:
-        data: One of the above.
-        directed: Overrides the last column. An edge of an undirected `Graph` or networkx graph
-            then points both ways.
+        data: A `Graph`, a networkx graph, a SciPy sparse matrix, a 2 × m `edge_index` or what has
+            one, a DataFrame, or rows (u, v) or (u, v, weight) in a list or an m × 2 NumPy array.
+        directed: By default a graph keeps its direction, a matrix or an `edge_index` is directed
+            unless symmetric, and rows are not. True makes an undirected graph's edges go both ways.
         columns: The source, the target and optionally the weight among the columns of a
             DataFrame, a NumPy array or a list of rows, by heading or by number from 1. A
             DataFrame's are otherwise detected, as in `read`.
+        bipartite: Whether sources and targets are different kinds of node, such as users and items.
 
     Example:
         >>> sr.graph.as_graph([("egg", "larva"), ("larva", "moth")], directed=True)
@@ -139,20 +142,23 @@ def as_graph(
         >>> sr.graph.as_graph([("cat", "eats", "mouse")], columns=(1, 3)).names
         ['cat', 'mouse']
     """
-    options = ReadOptions(directed=directed, columns=columns)
+    options = ReadOptions(directed=directed, columns=columns, bipartite=bipartite)
     if frames.is_frame(data) or columns is not None:
-        graph = _from_pairs(frames.edges_in(data, options), bool(directed))
+        graph = _from_pairs(frames.edges_in(data, options), directed, bipartite)
         for warning in options.warnings:
             warnings.warn(warning, stacklevel=2)
         return graph
     if isinstance(data, Graph):
+        if bipartite not in (None, data.sides is not None):
+            sides: Any = np.isin(np.arange(len(data.names)), data.edges.numpy()[:, 1])
+            data = dataclasses.replace(data, sides=sides if bipartite else None)
         return data if directed in (None, data.directed) else _with_other_direction(data)
     # An object of these libraries can only exist once they are loaded.
     networkx, sparse = sys.modules.get("networkx"), sys.modules.get("scipy.sparse")
     if networkx and isinstance(data, networkx.Graph):
-        return as_graph(_from_networkx(data), directed=directed)
+        return as_graph(_from_networkx(data, bipartite), directed=directed, bipartite=bipartite)
     if sparse and sparse.issparse(data):
-        return _from_matrix(data, directed)
+        return _from_matrix(data, directed, bipartite)
     if hasattr(data, "edge_index"):
         weights, size = getattr(data, "edge_weight", None), getattr(data, "num_nodes", None)
         shape = tuple(getattr(getattr(data, "edge_attr", None), "shape", ()))
@@ -162,11 +168,13 @@ def as_graph(
                 "data.edge_weight = data.edge_attr.flatten()",
                 stacklevel=2,
             )
-        return _from_edge_index(data.edge_index, weights, size, directed)
+        # Such an object numbers all its nodes together.
+        graph = _from_edge_index(data.edge_index, weights, size and [size], directed)
+        return as_graph(graph, bipartite=bipartite)
     if isinstance(data, np.ndarray) and data.shape[1:] == (2,):
-        return _from_pairs(data.tolist(), bool(directed))
+        return _from_pairs(data.tolist(), directed, bipartite)
     if isinstance(data, torch.Tensor | np.ndarray):
-        return _from_edge_index(data, None, None, directed)
+        return _from_edge_index(data, None, None, directed, bipartite)
     if isinstance(data, str | bytes | os.PathLike):
         raise TypeError(f"{data!r:.80} is not a graph; sr.graph.read(path) reads one from a file")
     if isinstance(data, Mapping) or not isinstance(data, Iterable):
@@ -176,7 +184,7 @@ def as_graph(
         )
     items = iter(data)
     sample = list(itertools.islice(items, SAMPLE_FIELDS // 3))
-    graph = _from_pairs(itertools.chain(sample, items), bool(directed))
+    graph = _from_pairs(itertools.chain(sample, items), directed, bipartite)
     if graph.weights is not None and frames.may_be_triples(sample):
         warnings.warn(
             "the third items were taken for weights, but look like nodes; if they are the targets, "
@@ -245,17 +253,27 @@ def split(graph: Any, fraction: float = 0.1, *, seed: int = 0) -> tuple[Graph, G
 
 def _as_array(values: Any) -> np.ndarray:
     if isinstance(values, torch.Tensor):
-        # NumPy has no bfloat16.
-        return (values.double() if values.is_floating_point() else values).numpy(force=True)
+        # NumPy has no bfloat16, and some devices have no float64.
+        return (values.cpu().double() if values.is_floating_point() else values).numpy(force=True)
     return np.asarray(values)
 
 
-def _checked_names(given: Any) -> list[Any]:
+def _checked_nodes(given: Any, sides: Any) -> tuple[list[Any], torch.Tensor | None]:
     names = given.tolist() if isinstance(given, torch.Tensor | np.ndarray) else list(given)
+    if (sides := checked_sides(sides, len(names))) is not None and len(set(names)) < len(names):
+        names = _sides.prefixed(names, sides)
     if len(set(names)) < len(names):
         name, count = Counter(names).most_common(1)[0]
         raise ValueError(f"names must be distinct, but {name!r} occurs {count} times")
-    return names
+    return names, sides
+
+
+def checked_sides(given: Any, size: int) -> torch.Tensor | None:
+    if given is None:
+        return None
+    if (sides := _as_array(given)).shape != (size,) or not np.isin(sides, (0, 1)).all():
+        raise ValueError(f"sides must be {size} booleans, one a node, got {given!r:.80}")
+    return torch.from_numpy(sides.astype(bool))
 
 
 def _checked_labels(given: Iterable[str], size: int) -> list[str]:
@@ -297,7 +315,7 @@ def _checked_weights(given: Any, edges: np.ndarray, names: list[Any]) -> np.ndar
         row = is_bad.argmax()
         raise ValueError(
             f"the edge from {names[edges[row, 0]]!r} to {names[edges[row, 1]]!r} has weight "
-            f"{weights[row]}; weights must be finite and not negative. Mend or drop that edge"
+            f"{weights[row]}; weights must be finite and not negative. Fix or drop that edge"
         )
     return weights
 
@@ -328,22 +346,25 @@ def _merged(
 
 
 def _with_other_direction(graph: Graph) -> Graph:
-    if graph.directed:
-        return dataclasses.replace(graph, directed=False)
+    if graph.directed or graph.sides is not None:
+        return dataclasses.replace(graph, directed=not graph.directed)
     weights = None if graph.weights is None else graph.weights.repeat(2)
     edges = torch.cat([graph.edges, graph.edges.flip(1)])
     return dataclasses.replace(graph, edges=edges, weights=weights, directed=True)
 
 
-def _from_networkx(data: Any) -> Graph:
+def _from_networkx(data: Any, bipartite: bool | None) -> Graph:
     edges = list(data.edges(data="weight"))
-    if all(weight is None for _, _, weight in edges):
-        return _from_pairs(data.edges(), data.is_directed(), data)
-    triples = ((u, v, 1 if weight is None else weight) for u, v, weight in edges)
-    return _from_pairs(triples, data.is_directed(), data)
+    is_plain = all(weight is None for _, _, weight in edges)
+    rows = data.edges() if is_plain else ((u, v, 1 if w is None else w) for u, v, w in edges)
+    graph = _from_pairs(rows, data.is_directed(), nodes=data)
+    sides: Any = bipartite and _sides.declared(data)
+    return dataclasses.replace(graph, sides=sides) if sides else graph
 
 
-def _from_pairs(items: Iterable[Any], directed: bool, nodes: Iterable[Any] = ()) -> Graph:
+def _from_pairs(
+    items: Iterable[Any], directed: bool | None, bipartite: bool | None = None, nodes: Any = ()
+) -> Graph:
     positions = {name: position for position, name in enumerate(nodes)}
     ends, weights = array.array("q"), array.array("d")
     for index, item in enumerate(items):
@@ -366,23 +387,29 @@ def _from_pairs(items: Iterable[Any], directed: bool, nodes: Iterable[Any] = ())
             weights.append(float(item[2]))
         if len(weights) not in (0, index + 1):
             raise ValueError(f"item {index} is {item!r:.80}; give every edge a weight, or none")
-    edges = torch.from_numpy(np.asarray(ends).reshape(-1, 2))
-    given = torch.from_numpy(np.asarray(weights)) if weights else None
-    return Graph(list(positions), edges, given, directed)
+    names, edges = list(positions), np.asarray(ends).reshape(-1, 2)
+    parts: Any = _sides.separated(names, edges) if bipartite else (names, edges, None)
+    given: Any = np.asarray(weights) if weights else None
+    return Graph(parts[0], parts[1], given, bool(directed), sides=parts[2])
 
 
-def _from_matrix(matrix: Any, directed: bool | None) -> Graph:
-    if matrix.shape != (matrix.shape[0],) * 2:
-        raise ValueError(f"an adjacency matrix must be square, got shape {matrix.shape}")
+def _from_matrix(matrix: Any, directed: bool | None, bipartite: bool | None) -> Graph:
+    if len(matrix.shape) != 2 or not (bipartite or matrix.shape[0] == matrix.shape[1]):
+        raise ValueError(
+            f"an adjacency matrix must be square, got shape {matrix.shape}; if its rows and its "
+            "columns are different kinds of node, pass bipartite=True"
+        )
     entries = matrix.tocoo(copy=True)
     entries.sum_duplicates()
     entries.eliminate_zeros()
     weights = None if (entries.data == 1).all() else entries.data
-    edge_index = np.stack([entries.row, entries.col])
-    return _from_edge_index(edge_index, weights, matrix.shape[0], directed)
+    sizes = matrix.shape if bipartite else matrix.shape[:1]
+    return _from_edge_index(np.stack(entries.coords), weights, sizes, directed, bipartite)
 
 
-def _from_edge_index(given: Any, weights: Any, size: int | None, directed: bool | None) -> Graph:
+def _from_edge_index(
+    given: Any, weights: Any, sizes: Any, directed: bool | None, bipartite: bool | None = None
+) -> Graph:
     shape = tuple(getattr(given, "shape", ()))
     if len(shape) != 2 or shape[0] != 2:
         raise ValueError(
@@ -390,13 +417,17 @@ def _from_edge_index(given: Any, weights: Any, size: int | None, directed: bool 
             "columns of longer rows, as in as_graph(rows, columns=(1, 2, 3)), and pass an "
             f"adjacency matrix as scipy.sparse.csr_array(matrix). {CLOSENESS}"
         )
-    if size is None:
-        size = int(given.max()) + 1 if shape[1] else 0
-    if size > MAX_NODES:
+    sizes = sizes or [
+        int(x.max()) + 1 if shape[1] else 0 for x in (given if bipartite else [given])
+    ]
+    if (size := sum(sizes)) > MAX_NODES:
         raise ValueError(
             f"the row numbers call for {size:,} nodes, and the limit is {MAX_NODES:,}; if they "
             "are names, pass a list of pairs"
         )
+    if bipartite:
+        names, edges, sides = _sides.stacked([*map(range, sizes)], _checked_edges(given.T, size))
+        return Graph(names, edges, weights, bool(directed), sides=sides)
     names = list(range(size))
     if directed is not None:
         return Graph(names, given.T, weights, directed)

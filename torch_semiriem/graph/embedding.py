@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,11 +17,13 @@ from torch_semiriem.graph import _embedding_files as files
 from torch_semiriem.graph._learning import placing
 from torch_semiriem.graph._scoring import PointScorer, scorer_for, top
 from torch_semiriem.graph._scoring.ranker import TEXT_AND_NUMBERS, Ranker
-from torch_semiriem.graph.data import _checked_labels
+from torch_semiriem.graph.data import _checked_labels, checked_sides
 
 SUFFIXES = (".pt", ".csv", ".npz")
 # That of float32, in which points may have been made whatever their dtype is now.
 _MEMBERSHIP = 1e-4
+# So many scores and rows from `top` take 4 GB.
+_MOST_LISTED = 250_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +40,7 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
             the order for a directed graph in a space that has one, and else nearness.
         labels: The graph's, by which `nearest` finds a node too.
         recipe: The `sharpness` and `time_decay` of the training, which `place` follows.
+        sides: Those of a bipartite graph. `evaluate` then ranks only pairs across them.
 
     Example:
         >>> points = torch.tensor([[0.0], [1.0], [3.0]])
@@ -53,6 +57,7 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
     likelihood: str | None = None
     labels: list[str] | None = None
     recipe: dict[str, float] | None = None
+    sides: Tensor | None = None
 
     # A mapping would compare its tensors, and have no hash.
     __eq__, __hash__ = object.__eq__, object.__hash__
@@ -69,6 +74,7 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
             )
         if self.labels is not None:
             vars(self)["labels"] = _checked_labels(map(str, self.labels), len(self))
+        vars(self)["sides"] = checked_sides(self.sides, len(self))
         # A likelihood that does not suit the space is refused now, and not at its first use.
         self._scorer_on(self.directed)
 
@@ -109,17 +115,22 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
                 is_own = graph.edges == graph.names.index(self.names[row])
                 ends = graph.edges[is_own[:, 0] if graph.directed else is_own.any(1)]
                 barred = {graph.names[end] for end in ends.flatten().tolist()}
-        scores, rows = top.best(scorer, self._table, torch.tensor([row]), k + len(barred))
+        scores, rows = top.best(scorer, self._table, np.array([row]), k + len(barred))
         found = zip(rows[0].tolist(), (scores[0] * scorer.shown_sign).tolist(), strict=True)
         return [(self.names[i], score) for i, score in found if self.names[i] not in barred][:k]
 
     def top(self, k: int = 10) -> tuple[Tensor, Tensor]:
         """`nearest` for every node: `(scores, rows)`, each n × k, with rows of `names`.
 
-        It is exact. Time grows as n², and memory as n.
+        It is exact. Time grows as n², and memory as n × k, which may be at most 250 million.
         """
-        scorer, k = self._scorer, _arguments.integer("k", k)
-        scores, rows = top.best(scorer, self._table, torch.arange(len(self)), k)
+        scorer, k = self._scorer, min(_arguments.integer("k", k), len(self) - 1)
+        if k * len(self) > _MOST_LISTED:
+            raise ValueError(
+                f"{k:,} neighbours for each of {len(self):,} nodes would fill the memory: ask for "
+                f"at most {_MOST_LISTED // len(self):,}, or call nearest for one node at a time"
+            )
+        scores, rows = top.best(scorer, self._table, np.arange(len(self)), k)
         return scores * scorer.shown_sign, rows
 
     def vectors(self) -> tuple[Tensor, Tensor]:
@@ -173,7 +184,11 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
                 *(self.labels or map(str, self)),
                 *(given.get(name, str(name)) for name in new),
             ]
-        return dataclasses.replace(self, names=joined.names, points=points, labels=labels)
+        sides = None if new else self.sides
+        if self.sides is not None and graph.sides is not None:
+            sides = torch.cat([self.sides, graph.sides[[name not in self for name in graph.names]]])
+        fields: Any = {"names": joined.names, "points": points, "labels": labels, "sides": sides}
+        return dataclasses.replace(self, **fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file of the kind that its ending names. An earlier one stays until this is whole.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem.graph._linking import candidates, fitting
-from torch_semiriem.graph._linking.counts import look_up
+from torch_semiriem.graph._linking.counts import look_up, open_count
 from torch_semiriem.graph._linking.features import SPACES
 from torch_semiriem.graph._scoring import top
 from torch_semiriem.graph._scoring.links import GraphRanker, IndexScorer, LinkScorer, plain_torch
@@ -17,6 +17,16 @@ from torch_semiriem.graph.data import Graph, as_graph
 
 # `top` scores every pair of a graph of up to so many nodes, and lists no more pairs than this.
 _MOST_EXHAUSTED, _MOST_LISTED = 5000, 5_000_000
+
+
+def listed(k: int, open_pairs: int) -> int:
+    """How many pairs `top(k)` lists, if memory allows."""
+    if (k := min(k, open_pairs)) > _MOST_LISTED:
+        raise ValueError(
+            f"a list of {k:,} pairs would fill the memory: ask for at most {_MOST_LISTED:,}, or "
+            "for those of one node at a time"
+        )
+    return k
 
 
 class ResourceAllocation(GraphRanker):
@@ -118,19 +128,22 @@ class LinkModel(GraphRanker):
             v = np.setdiff1d(np.arange(len(line)), [row, *features.paths.forward[[row]].indices])
             best = candidates.best([(line[v], np.full(len(v), row), v)], k)
         else:
-            count = len(self.names)
-            k = min(k, (count * (count - 1) - features.paths.forward.nnz) // (2 - self.directed))
-            if k > _MOST_LISTED:
-                raise ValueError(
-                    f"a list of {k:,} pairs would fill the memory: ask for at most "
-                    f"{_MOST_LISTED:,}, or for those of one node at a time"
-                )
+            count, edges = len(self.names), features.paths.forward.nnz // (2 - self.directed)
+            k = listed(k, open_count(count, edges, self.directed, self.sides))
             best = candidates.best(self._scored(count <= _MOST_EXHAUSTED, progress), k)
             if len(best[0]) < k:
                 best = candidates.best(self._scored(True, progress), k)
         chances = torch.from_numpy(best[0]).sigmoid().tolist()
-        pairs = zip(best[1].tolist(), best[2].tolist(), chances, strict=True)
+        ends = np.stack(best[1:])
+        if self.sides is not None:
+            ends = np.where(self.sides.numpy()[ends[0]], ends[::-1], ends)
+        pairs = zip(*ends.tolist(), chances, strict=True)
         return [(self.names[u], self.names[v], chance) for u, v, chance in pairs]
+
+    def _closed(self, node: int) -> np.ndarray:
+        known = self._by_number.features.paths.forward
+        own = known.indices[known.indptr[node] : known.indptr[node + 1]]
+        return np.append(super()._closed(node), own)
 
     def _scored(self, every_pair: bool, progress: bool) -> Iterator[candidates.Scored]:
         """The pairs that could be new edges, a block at a time."""

@@ -68,7 +68,8 @@ def evaluate(
         embedding: An `Embedding` or a `LinkModel`, which has each node of the graphs.
         graph: The edges to find: anything that `as_graph` takes. Pairs, an `edge_index` and
             a matrix take the direction that the embedding was trained with.
-        known: Edges to leave out of the ranking, such as those that were trained on.
+        known: Edges to leave out of the ranking, such as those that were trained on. Those of a
+            `LinkModel`'s own graph always are, and so are pairs on one side of a bipartite graph.
         sample: Let only this many nodes rank, always the same ones.
         progress: Report on standard error.
 
@@ -102,7 +103,7 @@ def evaluate(
             sums += precision, ranks.sum(), (1 / ranks).sum(), ahead[0] == 0, later.sum()
             nodes, edges = nodes + 1, edges + len(own)
     if not nodes:
-        raise ValueError("there is no edge to rank: the graph has none, or all are among `known`")
+        raise ValueError("there is no edge to rank: the graph has none, or all are known")
     return Scores(*[*(sums / [nodes, edges, edges, nodes, edges]).tolist(), best.precision()])
 
 
@@ -139,6 +140,7 @@ def _lines(
             raise ValueError(f"cannot rank {ranker}: its scores overflow. Scale its points down")
         for node, line in zip(block.tolist(), (-scores).numpy(), strict=True):
             # NaN is neither early nor late, and so takes an entry out of the ranking.
+            line[ranker._closed(node)] = np.nan
             if barred is not None:
                 line[barred[node]] = np.nan
             own = line[wanted[node]]

@@ -83,8 +83,12 @@ def embed(
     """
     graph = as_graph(graph) if init is None else _warm_start.checked_graph(init, graph, space)
     if init is not None:
-        given = _warm_start.Inherited(likelihood, sharpness, time_decay, dtype)
-        likelihood, sharpness, time_decay, dtype = given.filled_from(init, graph)
+        dtype = dtype or torch.promote_types(init.points.dtype, torch.float32)
+        if init.directed == graph.directed and likelihood in (None, init.likelihood):
+            likelihood = init.likelihood
+            if init.recipe and sharpness is None and not time_decay:
+                earlier: dict[str, Any] = init.recipe
+                sharpness, time_decay = earlier.get("sharpness"), earlier.get("time_decay", 0.0)
     scorer = scorer_for(space, graph.directed, likelihood)
     loss = loss_for(scorer, graph, sharpness)
     sharpness = int(sharpness or scorer.sharpness)
@@ -97,9 +101,10 @@ def embed(
         model = Model(space, loss, recipe, torch.empty(shape, dtype=dtype, device=device))
         saved = _start(model, graph, scorer, init, checkpoint, processes)
         _train(model, processes, saved, progress and processes.rank == 0)
-    kept = {"sharpness": sharpness, "time_decay": recipe.time_decay}
     fields = graph.names, model.points, space, graph.directed
-    return Embedding(*fields, likelihood=scorer.name, labels=graph.labels, recipe=kept)
+    trained = {"sharpness": sharpness, "time_decay": recipe.time_decay}
+    nodes: dict[str, Any] = {"labels": graph.labels, "sides": graph.sides}
+    return Embedding(*fields, likelihood=scorer.name, recipe=trained, **nodes)
 
 
 def _warn_of_a_cycle(scorer: PointScorer, graph: Graph) -> None:

@@ -45,6 +45,8 @@ WITH_WEIGHTS = {
     "R write.table, tabs": "V1\tV2\tV3\n" + lines("{n}\t{u}\t{v}\t{w}"),
     "Gephi": "Source,Target,Type,Id,Label,timeset,Weight\n" + lines("{u},{v},Directed,{i},,,{w}"),
     "Excel": "sep=;\nTies;;\n;;\nQuelle;Ziel;Gewicht\n" + lines("{u};{v};{w}", ",") + ";;\n",
+    "Excel, merged cells": "Group A,,Group B\nwer,wen,weight\n" + lines("{u},{v},{w}"),
+    "pandas, two rows": "Group A,Group A,Group B\nwer,wen,count\n" + lines("{u},{v},{w}"),
     "Excel, two rows": "Ends,,Values\nsource,target,weight\n" + lines("{u},{v},{w}"),
     "STRING": "#node1\tnode2\tnode1_id\tcombined_score\n" + lines("{u}\t{v}\tx{i}\t{w}"),
     "KONECT": "% sym posweighted\n% 4 4 4\n" + lines("{u} {v} {w} 123456{i}"),
@@ -159,7 +161,7 @@ AMBIGUOUS = [
     ('a,b,"1,200"\n', "line 1 .* decimal=','", {"decimal": "."}, ("a", "b", 1200)),
     ("a;b;1.200\nb;c;35\n", "line 1 .*--decimal", {"decimal": ","}, ("a", "b", 1200)),
     ("a,b,x;y\nb,c,x;z\n", "line 1 .*--delimiter", {"delimiter": ","}, ("a", "b")),
-    ("a qq b\nc qq d\n", "line 1 .*--columns 1,3", {"columns": "1,3"}, ("a", "b")),
+    ("a qq b\nc qq d\n", "line 1 .*--columns", {"columns": "1,3"}, ("a", "b")),
     ("p,q,r\n1,2,3\n4,3,5\n", "line 2 .*--columns", {"columns": ["Q", "r"]}, ("2", "3")),
     (COUNTED, "line 1 .*--columns", {"columns": (2, 3)}, ("0", "7")),
     ("wer,wen\nAl,Bo\nBo,Cy\n", "line 1 .*--header", {"header": True}, ("Al", "Bo")),
@@ -243,3 +245,18 @@ def test_a_table_stops_at_its_limits(monkeypatch, limit):
     monkeypatch.setattr(building, limit, 2)
     with pytest.raises(ValueError, match="passes the limit of 2"):
         read_from(lines("{u},{v}"))
+
+
+def test_a_delimiter_may_be_several_characters():
+    text = '1::1193::5::978300760\n2::a "b: c::3::978302109\n'
+    with pytest.raises(ValueError, match="--delimiter"):
+        read_from(text.replace('a "b: c', "661"))
+    assert listed(read_from(text, delimiter="::")) == [("1", "1193", 5), ("2", 'a "b: c', 3)]
+
+
+def test_the_lower_row_of_a_header_names_the_columns():
+    text = "Group A,,Group B\ncustomer,product,quantity\nC1,tea,2\nC2,tea,3\nC2,milk,1\n"
+    graph = read_from(text, warns="under 'quantity' were left out")
+    assert listed(graph) == [("C1", "tea"), ("C2", "tea"), ("C2", "milk")]
+    with pytest.raises(ValueError, match=r"column 2 has no heading.*--skip"):
+        read_from("Group A,,Group B\ncustomer,product,shop\nC1,tea,Ely\nC2,tea,Rye\n")

@@ -152,3 +152,47 @@ def test_markup_has_a_limit_of_its_own(monkeypatch, write):
     monkeypatch.setattr(markup, "MAX_MARKUP_BYTES", 100)
     with pytest.raises(ValueError, match="limit of 100 bytes"):
         read_from(written(write))
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ('attr.name="size" attr.type="double"', "NA"),
+        ('attr.name="pos" attr.type="vector_float"', "0x1p+0, 2"),
+        ('attr.name="seen" attr.type="boolean"', "maybe"),
+        ("", "no name"),
+    ],
+)
+def test_graphml_attributes_that_go_unused_may_hold_anything(key, value):
+    data = f'<data key="k">{value}</data><data key="undeclared"/>'
+    body = f'<node id="a">{data}</node><edge source="a" target="b">{data}</edge>'
+    keys = f'<key id="k" {key}><default>{value}</default></key>'
+    assert listed(read_from(graphml(body, keys))) == [("a", "b")]
+
+
+@pytest.mark.parametrize("times", ['timeformat="dateTime"', ""])
+def test_gexf_attributes_that_go_unused_may_hold_anything(times):
+    when = 'start="2024-03-04T10:00:00"'
+    text = (
+        f'<gexf><graph mode="dynamic" {times}><attributes class="node" mode="dynamic">'
+        '<attribute id="0" title="age" type="integer"/></attributes><attributes class="edge">'
+        '<attribute id="0" title="Weight" type="bigdecimal"/></attributes><nodes>'
+        f'<node id="a" {when}><attvalues><attvalue for="0" value="NA" {when}/></attvalues></node>'
+        f'</nodes><edges><edge source="a" target="b" {when}><attvalues>'
+        '<attvalue for="0" value="2"/></attvalues></edge></edges></graph></gexf>'
+    )
+    assert listed(read_from(text)) == [("a", "b", 2)]
+    with pytest.raises(ValueError, match="has the weight '2, 3'"):
+        read_from(text.replace('value="2"/>', 'value="2"/><attvalue for="0" value="3"/>'))
+
+
+def test_an_edge_may_have_a_direction_of_its_own():
+    body = '<edge source="a" target="b" directed="true"/><edge source="b" target="c"/>'
+    assert listed(read_from(graphml(body), directed=None)) == [("a", "b"), ("b", "c"), ("c", "b")]
+
+
+def test_graphml_as_yed_writes_it():
+    node = '<node id="n{}"><data key="d"><y:ShapeNode xmlns:y="y"><y:NodeLabel>{}</y:NodeLabel>'
+    body = "".join(node.format(*x) + "</y:ShapeNode></data></node>" for x in enumerate("AB"))
+    text = graphml(body + '<edge source="n0" target="n1"/>', '<key id="d" yfiles.type="graphics"/>')
+    assert listed(read_from(text)) == [("A", "B")]

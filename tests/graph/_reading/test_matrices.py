@@ -54,6 +54,7 @@ def test_numbers_as_fortran_writes_them():
         (BANNER + "3 3 2\n% 1 3 1\n1 2 1\n", "line 4 .* no entry"),
         (BANNER + "2 2\n", "line 3 should give the size"),
         (BANNER + "1000000000 1000000000 1\n1 2 1\n", "line 3 .* limits are"),
+        (BANNER + "19999999 19999999 1\n1 2 1\n", "line 3 .* more nodes than the file has bytes"),
         (BANNER + "9 9 1000000000000\n1 2 1\n", "limits are"),
         (BANNER + "9 9 90000000\n1 2 1\n", "too short"),
         (BANNER.replace("real", "complex") + "2 2 1\n1 2 1 1\n", "complex"),

@@ -82,6 +82,9 @@ def test_a_pajek_matrix_between_two_sides_whose_labels_clash():
         ("p sp 2 1\na 1 2 -1\n", None, "line 2 has the weight '-1'"),
         ("p min 2 1\na 1 2 0 4 1\n", None, "line 2 .* two nodes and any weight"),
         ("p sp 99999999999 1\n", None, "line 1 .* 20,000,000"),
+        ("p sp 19999999 1\na 1 2 1\n", None, "line 1 .* more nodes than the file has bytes"),
+        ("19999999 1\n2\n1\n", "metis", "line 1 .* more nodes than"),
+        ("*Vertices 19999999\n*Edges\n1 2\n", None, "line 1 .* more nodes than"),
         ("1 2\n", "dimacs", "line 1 should be 'p'"),
         ("a b\n", "metis", "line 1 should be the counts"),
         ("2 1\n2\n1\n1\n", "metis", "line 4 .* declares 2 nodes"),
@@ -94,3 +97,25 @@ def test_a_pajek_matrix_between_two_sides_whose_labels_clash():
 def test_a_broken_file_is_refused_with_its_line(text, format, message):
     with pytest.raises(ValueError, match=message):
         read_from(text, format=format)
+
+
+@pytest.mark.parametrize(
+    ("text", "format"),
+    [
+        ("*Vertices 3\n*Edges\n1 2 -1\n2 3 4\n", None),
+        ("*Vertices 3\n*Matrix\n0 -1 0\n0 0 4\n0 0 0\n", None),
+        ("p sp 3 2\na 1 2 -1\na 2 3 4\n", None),
+        ("3 2 1\n2 -1\n1 -1 3 4\n2 4\n", "metis"),
+        ("%%MatrixMarket matrix coordinate real general\n3 3 3\n1 2 -1\n2 3 4\n3 1 0\n", None),
+        ("0 -1 0\n0 0 4\n0 0 0\n", "matrix"),
+        (
+            '<gexf><graph><edge source="1" target="2" weight="-1"/>'
+            '<edge source="2" target="3"/></graph></gexf>',
+            None,
+        ),
+    ],
+)
+def test_any_format_can_be_read_without_its_weights(text, format):
+    with pytest.raises(ValueError, match=r"not negative.*--columns 1,2"):
+        read_from(text, format=format)
+    assert listed(read_from(text, format=format, columns=(1, 2))) == [("1", "2"), ("2", "3")]

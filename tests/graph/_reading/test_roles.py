@@ -1,7 +1,6 @@
 """Which columns hold the nodes: headings are believed, and a guess is checked by the values."""
 
 import random
-import re
 import warnings
 
 import networkx as nx
@@ -77,9 +76,10 @@ def test_the_headings_of_triples_are_believed(text, warning):
         ([("e1", "Ann", "Bob"), ("e2", "Bob", "Cy")], (1, 2)),
     ],
 )
-def test_where_the_values_contradict_the_guess_the_refusal_names_the_right_columns(rows, ends):
+def test_where_the_values_contradict_the_guess_the_refusal_shows_the_columns(rows, ends):
     columns = f"{ends[0] + 1},{ends[1] + 1}"
-    with pytest.raises(ValueError, match=re.escape(f"(--columns {columns})")):
+    shown = ", ".join(f"column {at} with '{value}'" for at, value in enumerate(rows[0], 1))
+    with pytest.raises(ValueError, match=rf"\(--columns\), among {shown}$"):
         read_from(table(rows))
     graph = read_from(table(rows), columns=columns, directed=True, header=False)
     assert set(listed(graph)) == set(as_text(rows, ends))
@@ -180,9 +180,18 @@ def test_a_dash_among_the_nodes_of_a_wide_table_is_doubted():
 
 
 @pytest.mark.parametrize(
-    "text", ["target,weight\n1,2\n2,3\n", "weight,to\n0.5,a\n2,b\n", "word,count\na,5\nb,7\n"]
+    "text",
+    [
+        "target,weight\n1,2\n2,3\n",
+        "weight,to\n0.5,a\n2,b\n",
+        "word,count\na,5\nb,7\n",
+        "Target,Weight,Date\nAnn,1.5,2024-03-04\nBob,2,2024-03-15\n",
+        "Source,Weight,Remark\nAnn,1.5,old\nBob,2,new\n",
+        "Target,Type,Id,Weight\nAnn,Directed,0,1\nBob,Directed,1,2\n",
+        "from,timestamp\nAnn,1700000000\nBob,1700000009\n",
+    ],
 )
-def test_weights_do_not_stand_in_for_a_missing_end(text):
+def test_weights_and_dates_do_not_stand_in_for_a_missing_end(text):
     with pytest.raises(ValueError, match="lacks a source or a target"):
         read_from(text)
     assert len(read_from(text, columns="1,2", header=True).edges) == 2
@@ -220,3 +229,23 @@ def test_scores_with_many_gaps_are_left_out_with_a_warning():
 def test_the_advice_on_a_bad_weight_keeps_the_ends():
     with pytest.raises(ValueError, match="--columns 3,2"):
         read_from("weight,to,from\n-1,a,b\n")
+
+
+def test_a_target_may_have_a_source_of_any_heading():
+    assert listed(read_from("drug,target,score,date\nd1,p53,2,2024\n")) == [("d1", "p53", 2)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "userId,itemId,rating\n1,filmA,2\n1,filmB,3\n2,filmA,1\n",
+        "word,count\na,5\nb,7\n",
+        "0 1 1\n1 0 0\n1 0 0\n",
+        "a b c d\nb c d a\nc d a b\nd a b c\n",
+        "a,b,-1\n",
+    ],
+)
+def test_no_refusal_picks_columns(text):
+    with pytest.raises(ValueError, match=r"among column 1 .*, column 2 ") as refusal:
+        read_from(text)
+    assert "columns='" not in str(refusal.value)

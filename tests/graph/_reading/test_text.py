@@ -44,21 +44,27 @@ def star(encoding):
     return "".join(f"hub,{name}\n" for name in NAMES[encoding].split()).encode(encoding)
 
 
-def test_the_code_page_of_a_clear_language_is_guessed():
-    graph = read_from(star("cp1251"), warns="read with encoding='cp1251'")
-    assert graph.names[1:] == NAMES["cp1251"].split()
+@pytest.mark.parametrize("encoding", ["cp1251", "cp1253", "cp932", "cp936"])
+def test_a_code_page_is_guessed_with_a_warning(encoding):
+    names = NAMES[encoding].split()
+    assert read_from(star(encoding), warns=f"line 1 ('hub,{names[0]}')").names[1:] == names
 
 
-def test_a_guess_that_is_less_sure_is_offered():
-    with pytest.raises(ValueError, match=r"'hub,Αθήνα'.*--encoding cp1253"):
-        read_from(star("cp1253"))
-
-
-@pytest.mark.parametrize("encoding", ["cp1250", "cp932", "cp936", "mac-roman"])
-def test_an_unclear_code_page_is_asked_for(encoding):
-    with pytest.raises(ValueError, match=r"line 1 .* unclear.*--encoding"):
-        read_from(star(encoding))
+@pytest.mark.parametrize("encoding", NAMES)
+def test_the_option_settles_the_code_page(encoding):
+    read_from(star(encoding), warns="(--encoding ")
     assert read_from(star(encoding), encoding=encoding).names[1:] == NAMES[encoding].split()
+
+
+@pytest.mark.parametrize(("encoding", "warning"), [("utf-8", None), ("cp1252", "line 60001 ")])
+def test_the_whole_file_is_examined(encoding, warning):
+    graph = read_from(b"a,b\n" * 60_000 + "b,José\n".encode(encoding), warns=warning)
+    assert graph.names == ["a", "b", "José"]
+
+
+@pytest.mark.parametrize("name", ["~{ab~}", "+AGEAYgBj-", "\x1b[2J", "GIF89a"])
+def test_ascii_stays_as_typed(name):
+    assert read_from(f"{name},b\n").names == [name, "b"]
 
 
 @pytest.mark.parametrize("mode", ["w", "w:gz", "w:bz2"])
@@ -74,7 +80,6 @@ def test_a_tar_archive_is_to_be_unpacked(mode, kind):
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        (TEXT.encode() + "Zoë,x\n".encode("cp1252"), "line 4 .* is not utf-8"),
         (TEXT.encode("utf-16")[:-1], "line 3 .* is not utf-16"),
         (b"a,b\nc\0,d\n", "line 2 holds a zero byte"),
         (b"PK\x03\x04\0\0", "Excel workbook"),
@@ -99,3 +104,10 @@ def test_the_limit_holds_for_the_unpacked_size(monkeypatch, pack):
     assert len(read_from(pack(b"a,b\n" * 250)).edges) == 1
     with pytest.raises(ValueError, match="limit of 1,000 bytes"):
         read_from(pack(b"a,b\n" * 251))
+
+
+def test_a_stray_byte_in_utf8_is_never_passed_over():
+    mixed = TEXT.encode() + "Zoë,x\n".encode("cp1252")
+    read_from(mixed, warns="pass another if the letters are wrong")
+    with pytest.raises(ValueError, match=r"line 4 .* is not utf-8"):
+        read_from(mixed, encoding="utf-8")

@@ -71,7 +71,7 @@ def _advance(model: Model, scorer: PointScorer) -> float:
     # Frozen nodes meet no rivals to pass on, so drawing alone would seldom find a new node's own.
     if isinstance(sampler, NodeSampler) and sampler.is_drawn and model.epoch % _SEARCH_EVERY == 0:
         table, rows = model.table().detach().cpu().double(), np.flatnonzero(sampler.ranks)
-        nearest = top.best(scorer, table, torch.from_numpy(rows), _SEARCHED)[1].numpy()
+        nearest = top.best(scorer, table, rows, _SEARCHED)[1].numpy()
         for row, nodes in zip(rows.tolist(), nearest, strict=True):
             others = nodes[~np.isin(nodes, sampler.graph[row])][:RIVALS]
             model.rivals[row, : len(others)] = others
@@ -93,7 +93,7 @@ def _starts(
     ]
     space, table = scorer.space, old.cpu().double()
     points = table[np.array([np.resize(own, _STARTS) for own in near], np.int64).T]
-    members, counts = table[np.concatenate(near)], torch.tensor(list(map(len, near)))
+    members, counts = table[np.concatenate(near)], torch.tensor([*map(len, near)], device="cpu")
     # A quotient has no centroid, and keeps a neighbour in its place.
     with contextlib.suppress(NotImplementedError):
         points[-1] = space._centroid(
@@ -108,7 +108,8 @@ def _merits(scorer: PointScorer, table: Tensor, graph: Neighbours) -> np.ndarray
     """For each new node, the sum over its edges of the precision at which it ranks them."""
     merits = np.zeros(graph.count)
     sources = graph.matrix.T.tocsr()
-    for rows, scores in top.blocks(scorer, table, torch.arange(graph.frozen, graph.count)):
+    new = torch.arange(graph.frozen, graph.count, device="cpu")
+    for rows, scores in top.blocks(scorer, table, new):
         sides = [(scores, graph.matrix)]
         if scorer.has_direction:
             sides.append((scorer.scores(table, table[rows]).T, sources))
@@ -116,8 +117,7 @@ def _merits(scorer: PointScorer, table: Tensor, graph: Neighbours) -> np.ndarray
             for node, line in zip(rows.tolist(), block.numpy(), strict=True):
                 line[node] = -np.inf
                 own = np.sort(-line[matrix.indices[matrix.indptr[node] : matrix.indptr[node + 1]]])
-                places = np.sort(-line[-line <= own.max(initial=-np.inf)]).searchsorted(
-                    own, "right"
-                )
+                early = np.sort(-line[-line <= own.max(initial=-np.inf)])
+                places = early.searchsorted(own, "right")
                 merits[node] += (np.arange(1, len(own) + 1) / places).sum()
     return merits[graph.frozen :]

@@ -51,6 +51,7 @@ def open_pairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the pairs `(rows[places], v)`, those that could be new edges, each in one order only."""
     is_open = rows[places] != v if paths.directed else rows[places] < v
+    is_open &= paths.may_join(rows[places], v)
     places, v = places[is_open], v[is_open]
     is_open = look_up([paths.forward[rows].tocsc()], places, v)[0] == 0
     return places[is_open], v[is_open]

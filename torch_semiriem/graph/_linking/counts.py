@@ -19,6 +19,13 @@ _PATHS_AN_EDGE = 300
 _ENTRIES = 1 << 20
 
 
+def open_count(size: int, edges: int, directed: bool, sides: Any) -> int:
+    """How many pairs could be edges, and are not."""
+    if sides is not None:
+        return int(sides.sum()) * int((~sides).sum()) - edges
+    return size * (size - 1) // (2 - directed) - edges
+
+
 def either_way(matrix: Any) -> Any:
     return matrix.maximum(matrix.T).tocsr()
 
@@ -30,7 +37,10 @@ class Paths:
     allocation: the sum of 1/degree over common neighbours, directions aside.
     """
 
+    sides: np.ndarray | None = None
+
     def __init__(self, graph: Graph) -> None:
+        self.sides = None if graph.sides is None else graph.sides.numpy()
         self.count, self.directed = len(graph.names), graph.directed
         self.forward = Neighbours(graph).matrix.sorted_indices().astype(float)
         forward, back, either = self.forward, self.forward.T.tocsr(), either_way(self.forward)
@@ -45,6 +55,12 @@ class Paths:
             steps = itertools.product([forward, back], repeat=2)
             self.kinds += [_chain(first, None, last, budget) for first, last in steps]
             self.kinds += [_chain(forward, forward, forward, budget), [back]]
+
+    def may_join(self, u: np.ndarray, v: np.ndarray) -> Any:
+        """Whether an edge can lead from `u` to `v`, which broadcast."""
+        if self.sides is None:
+            return True
+        return self.sides[u] < self.sides[v] if self.directed else self.sides[u] != self.sides[v]
 
     def from_rows(self, rows: np.ndarray) -> list[Any]:
         """For each kind, the sparse matrix of the counts from `rows` to all nodes."""

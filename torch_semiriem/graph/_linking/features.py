@@ -70,12 +70,14 @@ class Features:
 
     Attributes:
         plain: Which of them serve when the others have failed: resource allocation and, if the
-            graph is directed, whether the reverse is an edge.
+            graph is directed, whether the reverse is an edge; if bipartite, the paths of three.
     """
 
     def __init__(self, graph: Graph, embeddings: list[Closeness]) -> None:
         self.paths, self.embeddings = Paths(graph), embeddings
         self.plain = [0, len(self.paths.kinds) - 1] if graph.directed else [0]
+        if graph.sides is not None:
+            self.plain = [1]
         degrees = np.stack([self.paths.forward.sum(axis) for axis in (1, 0)])
         self._degrees = torch.from_numpy(degrees).float() + 0.5
 

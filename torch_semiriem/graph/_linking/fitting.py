@@ -9,6 +9,7 @@ import torch
 from torch_semiriem.graph._learning.neighbours import Neighbours
 from torch_semiriem.graph._linking.candidates import draw_examples
 from torch_semiriem.graph._linking.classifier import SHARE, Classifier, Examples, joined
+from torch_semiriem.graph._linking.counts import open_count
 from torch_semiriem.graph._linking.features import Closeness, Features
 from torch_semiriem.graph._scoring.links import GraphRanker, IndexScorer, LinkScorer
 from torch_semiriem.graph.data import Graph, as_graph
@@ -40,6 +41,7 @@ class LinkCheck:
         fell_back: Whether the index had the higher sum of MRR and precision. The model then ranks
             by the index, and uses all else to break its ties.
         sampled: The share of those edges' ends that ranked: less than 1 in a large graph.
+        baseline: The name of the plain index, which in a bipartite graph counts paths of three.
     """
 
     model: Scores
@@ -47,6 +49,7 @@ class LinkCheck:
     edges: int
     fell_back: bool
     sampled: float = 1.0
+    baseline: str = "resource allocation"
 
     def __str__(self) -> str:
         ours, index = (
@@ -55,7 +58,7 @@ class LinkCheck:
         )
         verdict = "; the model therefore ranks by that index" if self.fell_back else ""
         edges = "a sample of " * (self.sampled < 1) + f"{self.edges:,} hidden edges"
-        return f"on {edges}: {ours}; resource allocation: {index}{verdict}"
+        return f"on {edges}: {ours}; {self.baseline}: {index}{verdict}"
 
 
 class _Tenth(NamedTuple):
@@ -104,7 +107,7 @@ def fit(
 
 def _require_predictable(graph: Graph) -> None:
     count, edges = len(graph.names), len(graph.edges)
-    if edges and edges * (2 - graph.directed) == count * (count - 1):
+    if edges and not open_count(count, edges, graph.directed, graph.sides):
         raise ValueError(f"the graph is complete ({graph}), so it has no missing edge to predict")
     if edges < _FEWEST_EDGES:
         raise ValueError(
@@ -123,7 +126,7 @@ def _hidden_tenths(graph: Graph, random: np.random.Generator) -> list[tuple[Grap
     tenths = min(2 * int(np.ceil(_ENOUGH_HIDDEN / (2 * SHARE * len(edges)))), _MOST_TENTHS)
 
     def part(is_in: np.ndarray) -> Graph:
-        return Graph(graph.names, torch.from_numpy(edges[is_in]), None, graph.directed)
+        return dataclasses.replace(graph, edges=torch.from_numpy(edges[is_in]), weights=None)
 
     return [(part(shares != tenth), part(shares == tenth)) for tenth in range(tenths)]
 
@@ -156,7 +159,12 @@ def _check(tenths: list[_Tenth], random: np.random.Generator) -> LinkCheck:
             "edges go both ways, take the graph as undirected: as_graph(graph, directed=False)"
         )
     ours, index = (Scores(*means) for means in np.mean(found, 0).tolist())
-    return LinkCheck(ours, index, edges, _gain(ours, index) < 0, float(np.mean(shares)))
+    facts = edges, _gain(ours, index) < 0, float(np.mean(shares)), index_name(tenths[0].rest)
+    return LinkCheck(ours, index, *facts)
+
+
+def index_name(graph: Graph) -> str:
+    return "resource allocation" if graph.sides is None else "paths of three"
 
 
 def _gain(ours: Scores, index: Scores) -> float:

@@ -3,37 +3,42 @@
 import array
 import contextlib
 import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from torch_semiriem.graph import _sides
 from torch_semiriem.graph._reading.options import ReadOptions, option, shown
 from torch_semiriem.graph._reading.rows import NO_BREAK_SPACES
 from torch_semiriem.graph.data import MAX_NODES, Graph, as_graph
 
 MAX_EDGES = 100_000_000
+# Each node costs memory, so a few bytes may not declare many more of them than this.
+MAX_UNLISTED = 1_000_000
 _UNSEEN = str.maketrans(NO_BREAK_SPACES, " " * len(NO_BREAK_SPACES), "\ufeff")
 
 
-class Nodes(dict[str, int]):
-    """Maps a field to its node's position, and makes the node at its first mention."""
+def name_in(field: str) -> str:
+    """Return a field without the spaces around it, and with one spelling of what looks alike."""
+    plain = field if field.isascii() else unicodedata.normalize("NFC", field.translate(_UNSEEN))
+    return plain.strip()
+
+
+class Edges(dict[str, int]):
+    """Collects the edges of a file by name, within the limits. Maps a field to its node's row."""
 
     def __init__(self, options: ReadOptions) -> None:
         self.names: list[str] = []
-        self._doubts_remarks = options.comments is None
+        self.options, self._ends = options, array.array("q")
 
     def __missing__(self, field: str) -> int:
-        name = field.strip()
-        if not name.isascii():
-            name = unicodedata.normalize("NFC", name.translate(_UNSEEN).strip())
-        if not name:
+        if not (name := name_in(field)):
             raise ValueError(
-                "lacks the name of a node; mend or delete it. A node without edges can be listed "
+                "lacks the name of a node; fix or delete it. A node without edges can be listed "
                 "as joined to itself"
             )
-        if " # " in name and self._doubts_remarks:
+        if " # " in name and self.options.comments is None:
             raise ValueError(
                 f"has {shown(name)}, which is a name or ends in a comment; pass "
                 f"{option('comments', '')} for a name, or {option('comments', '#')}"
@@ -46,31 +51,36 @@ class Nodes(dict[str, int]):
         self.names.append(name)
         return position
 
-
-class Edges:
-    """Collects the edges of a file by name, within the limits."""
-
-    def __init__(self, options: ReadOptions) -> None:
-        self.nodes, self._ends = Nodes(options), array.array("q")
-
-    def __len__(self) -> int:
+    @property
+    def count(self) -> int:
         return len(self._ends) // 2
 
     def add(self, lines: Sequence[int], mentions: Iterable[str]) -> None:
         """Add an edge for each two `mentions`, and any odd one as a node. Each has its line."""
         before = len(self._ends)
         try:
-            self._ends.extend(map(self.nodes.__getitem__, mentions))
+            self._ends.extend(map(self.__getitem__, mentions))
         except ValueError as error:
             raise ValueError(f"line {lines[(len(self._ends) - before) // 2]} {error}") from None
-        del self._ends[2 * len(self) :]
-        if len(self) > MAX_EDGES:
+        del self._ends[2 * self.count :]
+        if self.count > MAX_EDGES:
             raise ValueError(f"line {lines[-1]} passes the limit of {MAX_EDGES:,} edges")
 
-    def finish(self) -> tuple[list[str], np.ndarray]:
-        """Return the names, and the edges by their positions."""
-        self.nodes.clear()  # The names stay, and the memory goes to the graph.
-        return self.nodes.names, np.asarray(self._ends).reshape(-1, 2)
+    def finish(self, bipartite: bool | None = False) -> tuple[list[str], np.ndarray, Any]:
+        """Return the names, the edges by their positions, and any sides."""
+        self.clear()  # The names stay, and the memory goes to the graph.
+        found = self.names, np.asarray(self._ends).reshape(-1, 2)
+        return _sides.separated(*found) if bipartite else (*found, None)
+
+
+def check_declared(line: int, text: bytes, nodes: int, edges: int = 0) -> None:
+    """Refuse counts that are too large, or out of proportion to the file, before any is made."""
+    if nodes > min(len(text) + MAX_UNLISTED, MAX_NODES) or edges > MAX_EDGES:
+        raise ValueError(
+            f"line {line} calls for {max(nodes, edges):,} nodes or edges; the limits are "
+            f"{MAX_EDGES:,} edges, {MAX_NODES:,} nodes, and {MAX_UNLISTED:,} more nodes than the "
+            "file has bytes. Fix a wrong count, or save the edges alone as CSV"
+        )
 
 
 def are_names(labels: list[str], key: str, options: ReadOptions) -> bool:
@@ -84,16 +94,12 @@ def are_names(labels: list[str], key: str, options: ReadOptions) -> bool:
 def parsing(name: str) -> Iterator[None]:
     """Turn whatever a parser raises on a broken file into a ValueError."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of ports and untyped attributes, which go unused.
-            yield
+        yield
     except MemoryError:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:200]
-        raise ValueError(
-            f"this is not valid {name} ({cause}); mend it or export it anew"
-        ) from error
+        raise ValueError(f"this is not valid {name} ({cause}); export it anew") from error
 
 
 def unless_ones(weights: Any) -> Any:
@@ -108,10 +114,11 @@ def graph_of(
     is_directed: bool,
     options: ReadOptions,
     labels: list[str] | None = None,
+    sides: Any = None,
 ) -> Graph:
     """Make the graph that the caller asked for, from one that the file says `is_directed`."""
     if not names:
         raise ValueError("there are no nodes in the file")
     is_directed = is_directed and options.directed is not False
-    graph = Graph(names, edges, weights, is_directed, labels=labels)
-    return as_graph(graph, directed=options.directed)
+    graph = Graph(names, edges, weights, is_directed, labels=labels, sides=sides)
+    return as_graph(graph, directed=options.directed, bipartite=options.bipartite)

@@ -14,6 +14,8 @@ from torch_semiriem.graph._reading.weights import is_number, number_in
 SAMPLE_FIELDS = 150_000
 # Titles and export details take no more rows than this.
 _MAX_PREAMBLE = 20
+# A message shows so many columns.
+_MAX_SHOWN = 12
 _MISSING = re.compile(r"(?i)#?n/?a|null|none|[-?]|#\w+(/0)?[!?]|.*(?<![\w.])\d.*")
 _ID = re.compile(r"(?!0\d)-?\d[\d.e+]*")
 
@@ -63,6 +65,18 @@ class EdgeTable(NamedTuple):
         numbers = ",".join(str(role + 1) for role in roles)
         return f"columns={numbers!r}" if self.line is None else option("columns", numbers)
 
+    @property
+    def choices(self) -> str:
+        """Show the columns, and leave their roles to the user: our choice would be a guess."""
+        flag = "" if self.line is None else " (--columns)"
+        return f"name the source, the target and any weight in columns={flag}, among " + ", ".join(
+            self.name(at) + "".join(f" with {shown(value)}" for value in column[:1])
+            for at, column in enumerate(self.columns[:_MAX_SHOWN])
+        )
+
+    def name(self, at: int) -> str:
+        return f"column {at + 1}" + (f" ({shown(self.header[at])})" if self.header else "")
+
 
 def table_of(
     sample: list[Row], comments: list[Row], dialect: Dialect, options: ReadOptions
@@ -70,11 +84,12 @@ def table_of(
     """Find the columns below any titles and header, which may be among the comments."""
     cells = [[field.strip() for field in fields] for _, fields in sample]
     start, header = _find_header(cells[:SAMPLE_ROWS], dialect.delimiter == SPACES, options)
-    if header is None and options.header is not False:
-        above = [fields for number, fields in comments if number < sample[0][0]]
-        header = _commented_header(above, len(cells[:SAMPLE_ROWS][-1]), options)
+    above = [row for row in comments if row[0] < sample[0][0]]
+    header_line = sample[start - 1][0] if header else above[-1][0] if above else None
+    if header is None and options.header is not False and above:
+        header = _commented_header(above[-1][1], len(cells[:SAMPLE_ROWS][-1]), options)
     if header is None and options.header:
-        start, header = start + 1, cells[start]
+        start, header, header_line = start + 1, cells[start], sample[start][0]
     if start == len(cells):
         raise ValueError(
             f"there are no edges below the header on line {sample[-1][0]}; if that line is an "
@@ -86,6 +101,7 @@ def table_of(
             f"title; {option('skip', sample[start - 1][0])} says so without this warning"
         )
 
+    options.summary = f"header on line {header_line}" if header else "no header"
     body, line = cells[start:], sample[start][0]
     width, _ = commonest(map(len, body[:SAMPLE_ROWS]))
     if header is not None and width == len(header) + 1 and _has_row_names(body, header, dialect):
@@ -110,8 +126,9 @@ def _find_header(
             may_head = len(row) in (width - 1, width) or (len(row) > width and not is_spaced)
             if _names_columns(row, options) or (may_head and headings.is_sure(row)):
                 return index + 1, row
-            is_first = first is None and fits
-            # Of a header in two rows, the lower one counts.
+            # Of a header in two rows the lower one counts. The upper one's cells span columns.
+            upper = cells[index - 1] if header_row == index - 1 else []
+            is_first = fits and (first is None or "" in upper[1:] or len(set(upper)) < len(upper))
             if may_head and _is_unlike_edges(row, below, names, is_first):
                 header_row = index
         if first is None and (fits or not below or not row[0] or row[0] in names):
@@ -153,7 +170,8 @@ def _is_unlike_edges(row: list[str], below: Cells, names: set[str], is_first: bo
     )
     # 007 is a name, and so may stand below other names.
     tops_ids = all(_ID.fullmatch(field) for other in below for field in other[:2] if field)
-    return tops_weights or not row[0] or (is_new and (tops_ids or headings.are_nouns(row[:2])))
+    are_known = headings.are_nouns(row[:2]) or len(headings.partners(row, [0, 1], None)) < 2
+    return tops_weights or not row[0] or (is_new and (tops_ids or are_known))
 
 
 def _shape(name: str) -> str:
@@ -161,11 +179,9 @@ def _shape(name: str) -> str:
     return re.sub(r"\d+", "0", re.sub(r"(?<![^\W\d_])[^\W\d_]$|(?<=[a-z])[A-Z]$", "*", name))
 
 
-def _commented_header(comments: Cells, width: int, options: ReadOptions) -> list[str] | None:
+def _commented_header(comment: list[str], width: int, options: ReadOptions) -> list[str] | None:
     """Return the last comment above the table if it names the columns, as SNAP's does."""
-    if not comments:
-        return None
-    first, *others = (field.strip() for field in comments[-1])
+    first, *others = (field.strip() for field in comment)
     row = [first.lstrip(options.comment_marks + " "), *others]
     row = row[1:] if len(row) > width and not row[0] else row
     # A sentence with one comma has two fields.

@@ -46,7 +46,7 @@ def check_count(line: int, counts: Sequence[int], listed: int, options: ReadOpti
     if counts and listed not in counts and listed / 2 not in counts:
         options.warnings.append(
             f"line {line} declares {counts[0]:,} edges, but {listed:,} are listed; if the file "
-            "was cut short, fetch it again, and otherwise mend or delete that count"
+            "was cut short, fetch it again, and otherwise fix or delete that count"
         )
 
 
@@ -64,14 +64,3 @@ def check_first_row(row: Row, edges: np.ndarray, names: list[str], options: Read
             f"{option('skip', line)}, or for lists of neighbours {option('format', 'metis')}. "
             f"{option('header', False)} says that it is an edge"
         )
-
-
-def with_sides(names: list[str], edges: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """Tell the two sides of a bipartite graph apart, if each numbers its nodes for itself."""
-    sided_ends = (2 * edges + [0, 1]).ravel()
-    keys, first, ends = np.unique(sided_ends, return_index=True, return_inverse=True)
-    if len(keys) == len(names):
-        return names, edges
-    order = first.argsort()
-    sided = [f"{'right' if key % 2 else 'left'}:{names[key // 2]}" for key in keys[order].tolist()]
-    return sided, order.argsort()[ends].reshape(-1, 2)

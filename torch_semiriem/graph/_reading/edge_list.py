@@ -33,7 +33,12 @@ def read_edge_list(text: bytes, options: ReadOptions) -> Graph:
     declared = declarations.declared_in(comments, sample)
     sample = sample[declared.is_a_row :]
     table = table_of(sample, comments, dialect, options)
+    if declared.kind and options.bipartite is None:
+        options.bipartite = declared.kind == "bip"
     roles = _roles(table, dialect, declared, options)
+    taken = [table.name(at) if at < len(table.columns) else "the attribute" for at in roles]
+    taken = [*map("{}: {}".format, ("source", "target", "weight"), [*taken, "none"])]
+    options.summary = "; ".join([options.summary, f"edges from line {table.line}", *taken])
 
     start = next(index for index, row in enumerate(sample) if row[0] == table.line)
     rows = itertools.chain(sample[start:], rows)
@@ -43,7 +48,8 @@ def read_edge_list(text: bytes, options: ReadOptions) -> Graph:
         rows = (row for row in rows if row[1] != header)
     width = 3 if dialect.has_attributes and options.columns is None else max(len(table.columns), 2)
     way = f"read two columns only, with {table.advice(*roles[:2])}"
-    weights = Weights(options.decimal, dialect.delimiter, dialect.has_attributes, way)
+    way = way if headings.likely_ends(table.header or []) else table.choices
+    weights = Weights(options, dialect.delimiter, dialect.has_attributes, way)
     found, (source, target, *weighted) = Edges(options), roles
     # Looking names up in batches takes far less time than one by one.
     while batch := list(itertools.islice(rows, _BATCH)):
@@ -55,7 +61,7 @@ def read_edge_list(text: bytes, options: ReadOptions) -> Graph:
             if weighted:
                 weights.add(line, fields[weighted[0]])
         found.add([line for line, _ in batch], mentions)
-    names, edges = found.finish()
+    names, edges, sides = found.finish(options.bipartite)
 
     if options.comments is None:
         _check_comments(comments, names, width, dialect, options)
@@ -66,10 +72,8 @@ def read_edge_list(text: bytes, options: ReadOptions) -> Graph:
     _check_names(names, len(edges), table, options)
     if not (declared.is_a_row and declared.counts == [len(names)]):
         declarations.check_count(declared.line, declared.counts, len(edges), options)
-    if declared.kind == "bip":
-        names, edges = declarations.with_sides(names, edges)
     is_directed = declared.kind == "asym" or (bool(options.directed) and declared.kind != "sym")
-    return graph_of(names, edges, weights.finish(), is_directed, options)
+    return graph_of(names, edges, weights.finish(), is_directed, options, sides=sides)
 
 
 def _sample_of(rows: Iterator[Row]) -> list[Row]:
@@ -117,10 +121,10 @@ def _check_width(line: int, fields: list[str], width: int, last: int, dialect: D
     parts = "white space" if dialect.delimiter == SPACES else repr(dialect.delimiter)
     raise ValueError(
         f"line {line} ({shown(dialect.delimiter.join(fields))}) has {len(fields)} "
-        f"field{'' if len(fields) == 1 else 's'} parted by {parts}, not {width}. If a line lists a "
-        f"node's neighbours, pass {option('format', 'adjlist')}, 'metis' or 'sif'. Otherwise mend "
-        "it, quote what holds the delimiter, name another with delimiter= (--delimiter), or pass "
-        "over lines at the top with skip= (--skip)"
+        f"field{'s' * (len(fields) != 1)} separated by {parts}, not {width}. If a line lists a "
+        f"node's neighbours, pass {option('format', 'adjlist')}, 'metis' or 'sif'. Otherwise fix "
+        "it, quote what holds the delimiter, name another with delimiter= (--delimiter), or skip "
+        "lines at the top with skip= (--skip)"
     )
 
 

@@ -49,7 +49,7 @@ def for_triples(first: Column, middle: Column, last: Column) -> float:
     if last.holds_numbers and not are_ids:
         return 0.0
     odds = for_ends(first, last) - for_ends(first, middle)
-    if middle.names and all(map(headings.names_a_relation, middle.names)):
+    if middle.names and all(map(headings.RELATIONS.fullmatch, middle.names)):
         return DOUBT + max(0.0, odds)
     has_many_types = len(middle.names) > len(first.names | last.names)
     if has_many_types or first.names.isdisjoint(last.names):
@@ -86,6 +86,10 @@ def is_matrix(columns: Sequence[Column], header: list[str] | None) -> bool:
     """Whether a table looks like an adjacency matrix, with or without labels."""
     width, height = len(columns), len(columns[0])
     size = min(width, height)
+    # Rows of numbers, with a name in front of each.
+    is_named = width > 3 and [x.holds_numbers for x in columns] == [False] + [True] * (width - 1)
+    if is_named and ((header and not header[0]) or all(x.names <= {"0", "1"} for x in columns[1:])):
+        return True
     if size < 3:
         return False
     if header is not None and width > 3 and tuple(header[1 : height + 1]) == columns[0]:

@@ -56,9 +56,10 @@ def reader_for(text: bytes, options: ReadOptions) -> Reader:
                 "library such as networkx and pass that to as_graph"
             )
     # The rest can pass for edge lists, so the caller's word on a table's layout goes first.
-    if options.columns is None and options.header is None and not options.skip:
-        if _DIMACS.match(head):
-            return numbered.read_dimacs
+    is_free = options.header is None and not options.skip
+    if is_free and (options.columns is None or options.skips_weights) and _DIMACS.match(head):
+        return numbered.read_dimacs
+    if is_free and options.columns is None:
         if _NTRIPLES.match(head):
             return lists.read_ntriples
         if lists.has_sif_lines(text, options):

@@ -41,8 +41,7 @@ def edges_in(data: Any, options: ReadOptions) -> Iterator[tuple[Any, ...]]:
 
 def may_be_triples(rows: list[Any]) -> bool:
     """Whether rows of three look like source, type and target."""
-    columns = (Column(map(str, values)) for values in _transposed(rows))
-    return for_triples(*columns) >= DOUBT
+    return for_triples(*(Column(map(str, values)) for values in _transposed(rows))) >= DOUBT
 
 
 def _transposed(data: Any) -> list[Any]:

@@ -4,15 +4,10 @@ import itertools
 import re
 from collections.abc import Iterator
 
-
-def _pairs(text: str) -> list[list[str]]:
-    return [pair.split("/") for pair in text.split()]
-
-
 # These two side by side are a header, whatever the rest of the file holds.
-_SURE_ENDS = _pairs("source/target from/to src/dst source/destination src/dest src/tgt src/trg")
+_SURE_ENDS = "source/target from/to src/dst source/destination src/dest src/tgt src/trg"
 # These could be the names of two nodes.
-_LIKELY_ENDS = _pairs(
+_LIKELY_ENDS = (
     "origin/destination origin/dest start/end head/tail parent/child subject/object u/v i/j x/y "
     "sender/receiver sender/recipient citing/cited follower/followee follower/followed ego/alter "
     "left/right first/second row/col row/column bait/prey source/sink hyponym/hypernym "
@@ -21,13 +16,16 @@ _LIKELY_ENDS = _pairs(
 _WEIGHTS = re.compile(
     r"(edge)?weights?|wt?|gewicht|poids|peso|value|strength|count|freq(uency)?|(combined)?score"
 )
-_NO_WEIGHTS = re.compile(r".*(id|index|key|time|timestamp|date|year|type|label)")
-_ROW_NUMBERS = re.compile(r"|id|index|edge(id)?|unnamed0")
+_ATTRIBUTES = re.compile(r".*(time|timestamp|date|year|type|label)")
+# How pandas, R or a database heads a column of row numbers.
+ROW_NUMBERS = re.compile(r"|id|index|edge(id)?|unnamed0")
+_NO_WEIGHTS = re.compile(rf".*(id|index|key)|{_ATTRIBUTES.pattern}|{ROW_NUMBERS.pattern}")
 _NOUNS = re.compile(
     r"(node|vertex|id|name|user|person|friend|gene|protein|author|actor|page|item|word|entity)s?"
 )
+_PEERS = re.compile(r"(friend|follow|neighbo|contact|partner|manager|parent|child).*")
 # Cytoscape's codes, the commonest verbs and shapes of a relation's name, and arrows.
-_RELATIONS = re.compile(
+RELATIONS = re.compile(
     r"p[pdrm]|mp|rc|cr|gl|rel(ation)?_?\d*|(_|is_?a$|is_|has_|/\w+/).*|.*_(of|by|to|with|in)"
     r"|knows|likes|follows|cites|links|binds|activates|inhibits|regulates|interacts|<?[-=]+>?|→"
 )
@@ -44,11 +42,6 @@ def plain(heading: str) -> str:
     return "".join(words_of(heading))
 
 
-def sure_ends(headings: list[str]) -> tuple[int, int] | None:
-    """Find the source and the target under headings that nobody gives to nodes."""
-    return _ends(headings, _SURE_ENDS)
-
-
 def triple(headings: list[str]) -> tuple[int, ...] | None:
     """Find the source, the target and the type under s, p, o or h, r, t, in any order."""
     letters = [plain(heading) for heading in headings]
@@ -60,18 +53,39 @@ def triple(headings: list[str]) -> tuple[int, ...] | None:
 
 def is_sure(headings: list[str]) -> bool:
     """Whether these are headings, whatever stands below them."""
-    return bool(sure_ends(headings) or triple(headings))
+    return bool(named_ends(headings) or triple(headings))
 
 
 def likely_ends(headings: list[str]) -> tuple[int, int] | None:
     """Find the source and the target, also under headings such as u, v or gene_a, gene_b."""
-    return _ends(headings, _SURE_ENDS + _LIKELY_ENDS) or next(_numbered_pairs(headings), None)
+    named = named_ends(headings, f"{_SURE_ENDS} {_LIKELY_ENDS}")
+    return named or next(_numbered_pairs(headings), None)
 
 
 def are_nouns(headings: list[str]) -> bool:
     """Whether each heading is made of words for kinds of node, as "user_id" is."""
     words = [words_of(heading) for heading in headings]
     return all(words) and all(map(_NOUNS.fullmatch, itertools.chain(*words)))
+
+
+def has_a_noun(heading: str) -> bool:
+    """Whether a heading has a word for a kind of node, as "movieId" has."""
+    return any(map(_NOUNS.fullmatch, words_of(heading)))
+
+
+def are_unrelated(pair: list[str]) -> bool:
+    """Whether nothing in the headings of the two ends says that they are one kind of node."""
+    one, other = ({word for word in words_of(heading) if len(word) > 2} for heading in pair)
+    is_related = one & other or likely_ends(pair) or any(map(_PEERS.fullmatch, one | other))
+    return bool(one and other) and not is_related
+
+
+def partners(headings: list[str], free: list[int], weight: int | None) -> list[int]:
+    """Of the `free` columns, drop those that cannot be the other end of a lone "target"."""
+    if {plain(headings[at]) for at in free}.isdisjoint(words_of(_SURE_ENDS)):
+        return free
+    last = weight if weight is not None and weight > free[0] else len(headings)
+    return [at for at in free if at < last and not _ATTRIBUTES.fullmatch(plain(headings[at]))]
 
 
 def weight_column(headings: list[str], taken: tuple[int, ...] = ()) -> int | None:
@@ -83,31 +97,19 @@ def weight_column(headings: list[str], taken: tuple[int, ...] = ()) -> int | Non
 
 def no_weights(headings: list[str]) -> set[int]:
     """Find the columns whose numbers are plainly no weights, as those about one end are not."""
-    found = set(itertools.chain(*_numbered_pairs(headings)))
-    for column, heading in enumerate(headings):
-        if numbers_rows(heading) or _NO_WEIGHTS.fullmatch(plain(heading)):
-            found.add(column)
-    return found
+    found = {at for at, heading in enumerate(headings) if _NO_WEIGHTS.fullmatch(plain(heading))}
+    return found.union(*_numbered_pairs(headings))
 
 
-def numbers_rows(heading: str) -> bool:
-    """Whether this is how pandas, R or a database heads a column of row numbers."""
-    return bool(_ROW_NUMBERS.fullmatch(plain(heading)))
-
-
-def names_a_relation(name: str) -> bool:
-    """Whether this is a type of edge by common use."""
-    return bool(_RELATIONS.fullmatch(name))
-
-
-def _ends(headings: list[str], pairs: list[list[str]]) -> tuple[int, int] | None:
+def named_ends(headings: list[str], pairs: str = _SURE_ENDS) -> tuple[int, int] | None:
+    """Find the source and the target, by default under headings that nobody gives to nodes."""
     # "source" goes before "source_id", and "source_type" is something else.
     by_length = sorted(enumerate(map(words_of, headings)), key=lambda item: len(item[1]))
     columns = {
         "".join(word for word in words if not _NOUNS.fullmatch(word)): column
         for column, words in reversed(by_length)
     }
-    for source, target in pairs:
+    for source, target in (pair.split("/") for pair in pairs.split()):
         if source in columns and target in columns:
             return columns[source], columns[target]
     return None

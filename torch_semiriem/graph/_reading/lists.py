@@ -24,14 +24,14 @@ def read_adjacency_lists(text: bytes, options: ReadOptions) -> Graph:
     """Read "a b c", or "a: b, c", as edges from a to b and to c."""
     if not re.search(rb"(?m)^(?![^\s:]+:(?:\s|$))[^\s#%]", text):
         text = re.sub(rb"(?m)^([^\s:]+):", rb"\1 ", text).replace(b",", b" ")
-    return _graph_of(_filled(rows_of(text, dialect_of(text, options), options, [])), options)
+    return _graph_of(rows_of(text, dialect_of(text, options), options, []), options)
 
 
 def read_sif(text: bytes, options: ReadOptions) -> Graph:
     """Read Cytoscape's lines: a source, a type and any number of targets, or a node alone."""
     delimiter = options.delimiter or ("\t" if b"\t" in text else SPACES)
     rows = rows_of(text, Dialect(delimiter, False, options.skip), options, [])
-    return _graph_of(_without_types(_filled(rows), options), options)
+    return _graph_of(_without_types(rows, options), options)
 
 
 def read_ntriples(text: bytes, options: ReadOptions) -> Graph:
@@ -65,22 +65,17 @@ def _statements(text: bytes) -> Iterator[Row]:
         elif statement[:1] not in b"#":
             raise ValueError(
                 f"line {line} ({shown(statement.decode())}) is not a subject, a predicate, an "
-                "object and a full stop; mend it, or convert Turtle to N-Triples first"
+                "object and a full stop; fix it, or convert Turtle to N-Triples first"
             )
-
-
-def _filled(rows: Iterable[Row]) -> Iterator[Row]:
-    for line, (first, *others) in rows:
-        yield line, [first, *filter(str.strip, others)]
 
 
 def _without_types(rows: Iterable[Row], options: ReadOptions) -> Iterator[Row]:
     types: dict[str, None] = {}
-    for line, fields in rows:
-        if len(fields) == 2:
+    for line, (source, *others) in rows:
+        if len(others := [*filter(str.strip, others)]) == 1:
             raise ValueError(f"line {line} has a source and a type, but no target; add one")
-        types.update(dict.fromkeys(map(str.strip, fields[1:2])))
-        yield line, [fields[0], *fields[2:]]
+        types.update(dict.fromkeys(map(str.strip, others[:1])))
+        yield line, [source, *others[1:]]
     if len(types) > 1:
         options.warnings.append(
             f"{len(types):,} types of edge, such as {shown(next(iter(types)))}, were merged; to "
@@ -91,6 +86,7 @@ def _without_types(rows: Iterable[Row], options: ReadOptions) -> Iterator[Row]:
 def _graph_of(rows: Iterable[Row], options: ReadOptions) -> Graph:
     edges = Edges(options)
     for line, (source, *targets) in rows:
-        mentions = [name for target in targets for name in (source, target)] or [source]
+        mentions = [end for name in targets if name.strip() for end in (source, name)] or [source]
         edges.add([line] * len(mentions), mentions)
-    return graph_of(*edges.finish(), None, bool(options.directed), options)
+    names, ends, sides = edges.finish(options.bipartite)
+    return graph_of(names, ends, None, bool(options.directed), options, sides=sides)

@@ -1,18 +1,21 @@
 """Adjacency matrices: Matrix Market, through SciPy, and plain tables of numbers."""
 
+import array
 import io
 import itertools
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from torch_semiriem.graph._reading.building import MAX_EDGES, Edges, graph_of, parsing, unless_ones
-from torch_semiriem.graph._reading.options import ReadOptions, shown
+from torch_semiriem.graph import _sides
+from torch_semiriem.graph._reading import building
+from torch_semiriem.graph._reading.options import WITHOUT_WEIGHTS, ReadOptions, option, shown
 from torch_semiriem.graph._reading.rows import Row, dialect_of, rows_of
 from torch_semiriem.graph._reading.text import line_at
 from torch_semiriem.graph._reading.weights import CLOSENESS, Weights, is_number, number_in
-from torch_semiriem.graph.data import MAX_NODES, Graph
+from torch_semiriem.graph.data import Graph
 
 BANNER = re.compile(rb"(?i)\s*%+MatrixMarket[ \t]+matrix[ \t]+(\w+)[ \t]+(\w+)[ \t]+([\w-]+).*")
 _NUMBER = rb"(?:\+?(?:\d+(?:\.\d*)?|\.\d+)|-0+(?:\.0*)?)(?:[eEdD][-+]?\d+)?"
@@ -23,6 +26,7 @@ _SIZE_IN_COMMENT = re.compile(
 _EXPONENTS = bytes.maketrans(b"dD", b"ee")
 # Whether a matrix holds distances is judged by this many of its rows.
 _MEASURED = 50
+_TWO_KINDS = f"If rows and columns are different kinds of node, pass {option('bipartite', True)}"
 
 
 def read_matrix_market(text: bytes, options: ReadOptions) -> Graph:
@@ -40,29 +44,43 @@ def read_matrix_market(text: bytes, options: ReadOptions) -> Graph:
         )
     if storage != b"array":
         text = _with_size_line(text)
-    size, start = _checked_size(text, banner.end(), is_dense=storage == b"array")
+    start = _checked_size(text, banner.end(), storage == b"array", options)
     # SciPy would read "1,5" as 1, and does not say where a weight is negative.
     ends = rb"" if storage == b"array" else rb"\d+[ \t]+\d+"
-    weight = rb"" if field == b"pattern" else (rb"[ \t]+" if ends else rb"") + _NUMBER
+    number = rb"-?" * options.skips_weights + _NUMBER
+    weight = rb"" if field == b"pattern" else (rb"[ \t]+" if ends else rb"") + number
     entry = re.compile(rb"(?m)^(?![ \t]*+(?:" + ends + weight + rb")?[ \t]*$).+")
     if bad := entry.search(text, start):
         raise ValueError(
             f"line {line_at(text, bad.start())} ({shown(bad[0].decode())}) is no entry of a "
-            f"{field.decode()} matrix whose weights are finite and not negative; mend or delete it"
+            f"{field.decode()} matrix whose weights are finite and not negative; fix it, or "
+            + WITHOUT_WEIGHTS
         )
     kind = [storage, field if field == b"pattern" else b"real", symmetry]
     # Blank lines stand in for the comments, so that SciPy counts lines as the file does.
     sizes = text.rfind(b"\n", 0, start - 1) + 1
     head = b"%%MatrixMarket matrix " + b" ".join(kind) + b"\n" * text.count(b"\n", 0, sizes)
     body = text[sizes:].translate(_EXPONENTS, delete=b"+")
-    with parsing("Matrix Market"):
+    with building.parsing("Matrix Market"):
         matrix = coo_matrix(mmread(io.BytesIO(b"".join([head, body, b"\n"]))))
 
     is_directed = symmetry == b"general"
-    rows = slice(None) if is_directed else matrix.row >= matrix.col
-    edges = np.stack([matrix.row[rows], matrix.col[rows]], axis=1)
-    names = [str(row + 1) for row in range(size)]
-    return graph_of(names, edges, unless_ones(matrix.data[rows]), is_directed, options)
+    kept = (matrix.row >= matrix.col) | (is_directed or bool(options.bipartite))
+    kept &= (matrix.data != 0) | (not options.skips_weights)
+    margins = [[str(row + 1) for row in range(size)] for size in matrix.shape]
+    entries = np.stack(matrix.coords, 1)[kept]
+    return _graph_of(margins, entries, matrix.data[kept], is_directed, options)
+
+
+def _graph_of(
+    margins: list[list[str]], entries: Any, values: Any, is_directed: bool, options: ReadOptions
+) -> Graph:
+    """Make the graph of a matrix, from the names of its rows and columns and its entries."""
+    weights = None if options.skips_weights else building.unless_ones(values)
+    if options.bipartite:
+        names, edges, sides = _sides.stacked(margins, entries)
+        return building.graph_of(names, edges, weights, False, options, sides=sides)
+    return building.graph_of(margins[1], entries, weights, is_directed, options)
 
 
 def _with_size_line(text: bytes) -> bytes:
@@ -77,8 +95,8 @@ def _with_size_line(text: bytes) -> bytes:
     return text[: comment.start(1)] + text[comment.end(1) :]
 
 
-def _checked_size(text: bytes, offset: int, is_dense: bool) -> tuple[int, int]:
-    """Return a matrix's declared number of rows, and the offset of its first entry."""
+def _checked_size(text: bytes, offset: int, is_dense: bool, options: ReadOptions) -> int:
+    """Check a matrix's declared size, and return the offset of its first entry."""
     found = re.compile(rb"(?m)^[ \t]*+[^%\s].*\n?").search(text, offset)
     line = line_at(text, found.start() if found else len(text))
     count = 2 if is_dense else 3
@@ -87,17 +105,16 @@ def _checked_size(text: bytes, offset: int, is_dense: bool) -> tuple[int, int]:
     rows, columns, *listed = map(int, found[0].split())
     entries = listed[0] if listed else rows * (columns + 1) // 2
     declared = f"line {line} declares {rows:,} × {columns:,} with {entries:,} entries"
-    if rows > MAX_NODES or entries > MAX_EDGES:
-        raise ValueError(f"{declared}; the limits are {MAX_NODES:,} nodes and {MAX_EDGES:,} edges")
-    if rows != columns or rows == 0:
-        raise ValueError(f"{declared}; an adjacency matrix is square, and not empty")
+    building.check_declared(line, text, rows + columns * bool(options.bipartite), entries)
+    if not (rows and columns and (rows == columns or options.bipartite)):
+        raise ValueError(f"{declared}; an adjacency matrix is square, and not empty. {_TWO_KINDS}")
     if entries > text.count(b"\n", found.end()) + 1:
         raise ValueError(f"{declared}, but the file is too short for that; fetch it again")
-    return rows, found.end()
+    return found.end()
 
 
 def read_dense(text: bytes, options: ReadOptions) -> Graph:
-    """Read a square table of weights, with any names above it or to its left."""
+    """Read a table of weights, with any names above it or to its left."""
     from scipy.sparse import csr_matrix
 
     dialect = dialect_of(text, options)
@@ -108,52 +125,69 @@ def read_dense(text: bytes, options: ReadOptions) -> Graph:
         for line, fields in rows_of(text, dialect, options, []):
             yield line, fields if top[-1].strip() or fields[-1].strip() else fields[:-1] or fields
 
-    targets, sources, has_header, width = _margins(rows(), options)
-    found = Edges(options)
-    for name in targets:
-        found.add([line], [name])
-    weights = Weights(options.decimal, dialect.delimiter, False, "write 0 for no edge")
+    margins, has_header, width = _margins(rows(), options)
+    sources, targets = margins
+    options.summary = f"header on line {line}" if has_header else "no header"
+    options.summary += "; row names in column 1" if width > len(targets) else "; no row names"
+    # The rows of a square may come in another order than its columns.
+    places = {name: at for at, name in enumerate(sources if options.bipartite else targets)}
+    ends, weights = array.array("q"), Weights(options, dialect.delimiter, False, WITHOUT_WEIGHTS)
     body = itertools.islice(rows(), has_header, None)
     for source, (line, fields) in zip(sources, body, strict=True):
         if len(fields) != width:
-            raise ValueError(f"line {line} has {len(fields)} fields, not {width}; mend it")
-        for target, field in zip(targets, fields[-len(targets) :], strict=True):
+            raise ValueError(f"line {line} has {len(fields)} fields, not {width}; fix it")
+        for column, field in enumerate(fields[-len(targets) :]):
             if field not in ("", "0") and number_in(field.strip() or "0") != 0:
-                found.add([line], (source, target))
-                weights.add(line, field)
-    (names, edges), values = found.finish(), weights.finish()
-    matrix = csr_matrix(([] if values is None else values, edges.T), (len(names),) * 2)
-    if _holds_distances(matrix[:_MEASURED, :_MEASURED].toarray()):
+                ends.extend((places[source], column))
+                weights.add(line, field.strip(" -") if options.skips_weights else field)
+        building.check_declared(line, text, 0, len(ends) // 2)
+    entries, values = np.reshape(ends, (-1, 2)), weights.finish()
+    values = np.empty(0) if values is None else values
+    matrix = csr_matrix((values, entries.T), (max(map(len, margins)),) * 2)
+    if not options.bipartite and _holds_distances(matrix[:_MEASURED, :_MEASURED].toarray()):
         options.warnings.append(f"the entries look like distances. {CLOSENESS}")
     is_directed = options.directed or (matrix != matrix.T).nnz > 0
-    return graph_of(names, edges, unless_ones(values), is_directed, options)
+    return _graph_of(margins, entries, values, is_directed, options)
 
 
-def _margins(rows: Iterator[Row], options: ReadOptions) -> tuple[list[str], list[str], bool, int]:
-    """Return the names of a matrix's columns and rows, whether it has a header, and its width."""
+def _margins(rows: Iterator[Row], options: ReadOptions) -> tuple[list[list[str]], bool, int]:
+    """Return the names of a matrix's rows and columns, whether it has a header, and its width."""
     line, top = next(rows, (1, [""]))
-    top = [field.strip() for field in top]
-    labels, width = [top[0]], len(top)
+    top = list(map(building.name_in, top))
+    left, width = [top[0]], len(top)
     for _, fields in rows:
-        labels.append(fields[0].strip())
+        left.append(building.name_in(fields[0]))
         width = len(fields)
-    has_header = options.header
+    has_header, has_corner = options.header, not is_number(top[0])
+    is_square, is_short = not options.bipartite, width == len(top) + 1
     if has_header is None:
+        fits = top[1:] == left[1:] if is_square else not top[0] or _are_names(top[1:])
         has_words = not all(is_number(field or "0") for field in top[1:])
-        has_corner = len(labels) == width and not is_number(top[0]) and top[1:] == labels[1:]
-        has_header = has_words or has_corner or width in (len(top) + 1, len(labels) - 1)
-    size = len(labels) - has_header
-    labels = labels[has_header:] if width == size + 1 else []
-    headings = top[-size:] if has_header else labels or [str(row + 1) for row in range(size)]
-    odd = sorted(set(labels) - set(headings))
-    is_square = width - size in (0, 1) and 0 < size == len({*(labels or headings)} - {""})
-    if odd or not is_square:
+        is_above = is_square and width == len(left) - 1
+        has_header = has_words or is_short or is_above or (has_corner and fits)
+    left = left[has_header:]
+    is_named = (has_header and (is_short or not top[0])) or (has_corner and _are_names(left))
+    has_left = width == len(left) + 1 if is_square else is_named
+    sizes = len(left), width - has_left
+    sources, targets = ([str(row + 1) for row in range(size)] for size in sizes)
+    targets = top[-sizes[1] :] if has_header else left if is_square and has_left else targets
+    sources = left if has_left else targets if is_square else sources
+    odd = sorted(set(sources) - set(targets)) if is_square else []
+    counts = tuple(len(set(names) - {""}) or -1 for names in (sources, targets))
+    if odd or counts != sizes or (is_square and sizes[0] != sizes[1]):
         raise ValueError(
-            f"from line {line} on, there are {size:,} rows of {width:,} fields; an adjacency "
+            f"from line {line} on, there are {len(left):,} rows of {width:,} fields; an adjacency "
             "matrix is square, and has the same distinct names, if any, on its rows and its columns"
-            + (f", but {shown(odd[0])} heads no column" if odd else "")
+            + (f", but {shown(odd[0])} heads no column. " if odd else ". ")
+            + _TWO_KINDS
         )
-    return headings, labels or headings, has_header, width
+    return [sources, targets], has_header, width
+
+
+def _are_names(fields: list[str]) -> bool:
+    """Whether a margin of a rectangle holds words or ids. Of a square, the shape tells."""
+    are_ids = all(map(str.isdecimal, fields)) and len(set(fields)) == len(fields)
+    return any(x not in ("0", "1") if are_ids else not is_number(x or "0") for x in fields)
 
 
 def _holds_distances(block: np.ndarray) -> bool:

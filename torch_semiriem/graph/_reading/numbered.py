@@ -6,46 +6,49 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torch_semiriem.graph._reading.building import Edges, are_names, graph_of, unless_ones
+from torch_semiriem.graph._reading import building
 from torch_semiriem.graph._reading.declarations import check_count
-from torch_semiriem.graph._reading.options import SPACES, ReadOptions, shown
+from torch_semiriem.graph._reading.options import SPACES, WITHOUT_WEIGHTS, ReadOptions, shown
 from torch_semiriem.graph._reading.rows import Dialect, Row, lines_of, rows_of
 from torch_semiriem.graph._reading.weights import Weights, is_number, number_in
-from torch_semiriem.graph.data import MAX_NODES, Graph
+from torch_semiriem.graph.data import Graph
 
 # In a Pajek project, these follow the network.
 _PAJEK_DATA = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
 
 
-class _NumberedEdges(Edges):
+class _NumberedEdges(building.Edges):
     """Collects the edges among a declared number of nodes."""
 
-    def __init__(self, line: int, size: str, options: ReadOptions) -> None:
+    def __init__(self, line: int, size: str, text: bytes, options: ReadOptions) -> None:
         super().__init__(options)
-        self.size = _whole(line, size, "a number of nodes", 1, MAX_NODES)
-        self.nodes.names = [str(node + 1) for node in range(self.size)]
-        self.nodes.update(zip(self.nodes.names, range(self.size), strict=True))
-        self._weights, self._points = Weights(".", SPACES, True, "delete it"), bytearray()
+        self.size = _whole(line, size, "a number of nodes", 1)
+        building.check_declared(line, text, self.size)
+        self.names = [str(node + 1) for node in range(self.size)]
+        self.update(zip(self.names, range(self.size), strict=True))
+        self._weights = Weights(ReadOptions(decimal="."), SPACES, True, WITHOUT_WEIGHTS)
+        self._points = bytearray()
 
     def node(self, line: int, field: str) -> str:
         return str(_whole(line, field, "a node", 1, self.size))
 
     def join(self, line: int, points: bool, source: str, target: str, weight: str = "") -> None:
         self.add([line], (self.node(line, source), self.node(line, target)))
-        self._weights.add(line, weight)
+        self._weights.add(line, "" if self.options.skips_weights else weight)
         self._points.append(points)
 
-    def graph(self, options: ReadOptions, given: dict[str, str] | None = None) -> Graph:
-        (names, edges), weights = self.finish(), unless_ones(self._weights.finish())
-        points = np.asarray(self._points, dtype=bool)
-        if points.any() and options.directed is not False:
+    def graph(self, given: dict[str, str] | None = None, first_side: int = 0) -> Graph:
+        (names, edges, _), weights = self.finish(), building.unless_ones(self._weights.finish())
+        points, options = np.asarray(self._points, dtype=bool), self.options
+        if points.any() and options.directed is not False and not options.bipartite:
             # Among edges that point, one that does not is listed both ways.
             edges = np.concatenate([edges, edges[~points, ::-1]])
             weights = None if weights is None else np.concatenate([weights, weights[~points]])
         labels = [given.get(name) or name for name in names] if given else None
-        if labels and are_names(labels, "label", options):
+        if labels and building.are_names(labels, "label", options):
             names, labels = labels, None
-        return graph_of(names, edges, weights, bool(points.any()), options, labels)
+        sides = np.arange(self.size) >= first_side if first_side and options.bipartite else None
+        return building.graph_of(names, edges, weights, bool(points.any()), options, labels, sides)
 
 
 def read_dimacs(text: bytes, options: ReadOptions) -> Graph:
@@ -54,17 +57,17 @@ def read_dimacs(text: bytes, options: ReadOptions) -> Graph:
     first, fields = next(rows, (1, []))
     if len(fields) < 4 or fields[0] != "p":
         raise ValueError(f"line {first} should be 'p', a problem, and two counts")
-    edges, count = _NumberedEdges(first, fields[2], options), _whole(first, fields[3], "a count")
+    edges, count = _NumberedEdges(first, fields[2], text, options), fields[3]
     for line, fields in rows:
         values = fields[1:] if fields[0] in ("a", "e") else fields
         if len(values) not in (2, 3):
             raise ValueError(
                 f"line {line} ({shown(' '.join(fields))}) should be 'a' or 'e', two nodes and any "
-                "weight; mend or delete it"
+                "weight; fix or delete it"
             )
         edges.join(line, fields[0] == "a", *values)
-    check_count(first, [count], len(edges), options)
-    return edges.graph(options)
+    check_count(first, [_whole(first, count, "a count")], edges.count, options)
+    return edges.graph()
 
 
 def read_metis(text: bytes, options: ReadOptions) -> Graph:
@@ -73,7 +76,7 @@ def read_metis(text: bytes, options: ReadOptions) -> Graph:
     first, fields = next((row for row in rows if row[1]), (1, []))
     if not re.fullmatch(r"\d+ \d+( [01]{1,3}( \d+)?)?", " ".join(fields)):
         raise ValueError(f"line {first} should be the counts of nodes and edges, and any flags")
-    edges, count = _NumberedEdges(first, fields[0], options), _whole(first, fields[1], "a count")
+    edges, count = _NumberedEdges(first, fields[0], text, options), fields[1]
     has_sizes, has_node_weights, has_weights = map(int, "".join(fields[2:3]).zfill(3))
     node_weights = _whole(first, "".join(fields[3:]) or "1", "a number of weights")
     start, step = has_sizes + has_node_weights * max(node_weights, 1), 1 + has_weights
@@ -82,12 +85,12 @@ def read_metis(text: bytes, options: ReadOptions) -> Graph:
             weighted = ", and a weight after each neighbour" if has_weights else ""
             raise ValueError(
                 f"line {line} ({shown(' '.join(fields))}) does not fit line {first}, which "
-                f"declares {edges.size:,} nodes{weighted}; mend one of them"
+                f"declares {edges.size:,} nodes{weighted}; fix one of them"
             )
         for at in range(start, len(fields), step):
             edges.join(line, False, str(node), *fields[at : at + step])
-    check_count(first, [count], len(edges), options)
-    return edges.graph(options)
+    check_count(first, [_whole(first, count, "a count")], edges.count, options)
+    return edges.graph()
 
 
 def read_pajek(text: bytes, options: ReadOptions) -> Graph:
@@ -99,7 +102,7 @@ def read_pajek(text: bytes, options: ReadOptions) -> Graph:
     line, fields = next((row for row in rows if row[1][0].lower() == "*vertices"), (1, []))
     if len(fields) < 2:
         raise ValueError("there is no line '*Vertices' with the number of nodes; add it")
-    edges, section, source = _NumberedEdges(line, fields[1], options), "*vertices", 0
+    edges, section, source = _NumberedEdges(line, fields[1], text, options), "*vertices", 0
     labels = {}
     # A second number is that of the first side's nodes. A matrix then has the others as columns.
     offset = _whole(line, fields[2], "a number of nodes") if "".join(fields[2:3]).isdecimal() else 0
@@ -125,9 +128,9 @@ def read_pajek(text: bytes, options: ReadOptions) -> Graph:
         else:
             raise ValueError(
                 f"line {line} ({shown(' '.join(fields))}) is no edge that {shown(section)} can "
-                "hold; mend or delete it"
+                "hold; fix or delete it"
             )
-    return edges.graph(options, labels)
+    return edges.graph(labels, offset)
 
 
 def _words(text: bytes, options: ReadOptions) -> Iterator[Row]:
@@ -140,6 +143,6 @@ def _whole(line: int, field: str, what: str, lowest: int = 0, highest: int = 10*
     if not (field.isdecimal() and len(field) < 20 and lowest <= int(field) <= highest):
         raise ValueError(
             f"line {line} has {shown(field)} for {what}, which must be from {lowest} to "
-            f"{highest:,}; mend it"
+            f"{highest:,}; fix it"
         )
     return int(field)

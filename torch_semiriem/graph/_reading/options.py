@@ -1,7 +1,7 @@
 """What the caller of `read` has settled, and how a message names the rest."""
 
-import codecs
 import dataclasses
+import re
 import shlex
 from collections.abc import Sequence
 from typing import Any
@@ -9,12 +9,13 @@ from typing import Any
 from torch_semiriem import _arguments
 
 SPACES = " "
+WITHOUT_WEIGHTS = "read no weights, with columns='1,2' (--columns 1,2)"
 _SPELLED_OUT = {"tab": "\t", "\\t": "\t", "space": SPACES}
 
 
 @dataclasses.dataclass
 class ReadOptions:
-    """The checked options of one call, where None asks for detection, and its warnings so far."""
+    """The checked options of one call, where None asks for detection, and what it has to report."""
 
     directed: bool | None = None
     header: bool | None = None
@@ -24,11 +25,13 @@ class ReadOptions:
     encoding: str | None = None
     comments: str | None = None
     skip: int = 0
+    bipartite: bool | None = None
+    summary: str = ""
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
-        _arguments.choice("directed", self.directed, (None, False, True))
-        _arguments.choice("header", self.header, (None, False, True))
+        for name in ("directed", "header", "bipartite"):
+            _arguments.choice(name, getattr(self, name), (None, False, True))
         _arguments.choice("decimal", self.decimal, (None, ".", ","))
         self.skip = _arguments.integer("skip", self.skip)
         for name in ("delimiter", "encoding", "comments"):
@@ -36,13 +39,15 @@ class ReadOptions:
                 raise TypeError(f"{name} must be a string, got {getattr(self, name)!r}")
         if self.delimiter is not None:
             self.delimiter = _SPELLED_OUT.get(self.delimiter, self.delimiter)
-            if len(self.delimiter) != 1 or self.delimiter in '"\r\n':
+            if not re.fullmatch(r'[^"\r\n]+', self.delimiter):
                 raise ValueError(
-                    "delimiter must be 'tab', 'space' or one character that is no quote or line "
-                    f"end, got {self.delimiter!r}"
+                    "delimiter must be 'tab', 'space' or text without a quote or a line end, got "
+                    f"{self.delimiter!r}"
                 )
-        if self.encoding is not None and not is_encoding(self.encoding):
-            raise ValueError(f"encoding must be one such as 'cp1252', got {self.encoding!r}")
+        try:
+            "a".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, ValueError):
+            raise ValueError(f"encoding must be like 'cp1252', got {self.encoding!r}") from None
         if self.columns is not None:
             self.columns = _checked_columns(self.columns)
 
@@ -50,14 +55,10 @@ class ReadOptions:
     def comment_marks(self) -> str:
         return "#%" if self.comments is None else self.comments
 
-
-def is_encoding(name: str) -> bool:
-    """Whether Python knows `name` as an encoding of text."""
-    try:
-        "a".encode(codecs.lookup(name).name)
-    except (LookupError, ValueError):
-        return False
-    return True
+    @property
+    def skips_weights(self) -> bool:
+        """Whether the caller wants only the ends, of a format that has no columns to choose."""
+        return self.columns == [1, 2]
 
 
 def option(name: str, value: Any) -> str:

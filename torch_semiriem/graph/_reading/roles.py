@@ -4,7 +4,7 @@ The caller's word goes first, and then that of the headings. What is left is a g
 values must bear out.
 """
 
-import itertools
+import operator
 import re
 from collections.abc import Sequence
 
@@ -15,20 +15,31 @@ from torch_semiriem.graph._reading.weights import CLOSENESS, is_number
 
 Roles = tuple[int, ...]
 
-# Advice looks for the nodes among this many columns.
-_SEARCHED = 8
-
 
 def roles_of(table: EdgeTable, options: ReadOptions) -> Roles:
     """Return the positions of the source, the target and any weight."""
-    if options.columns is not None:
-        return _given(options.columns, table)
+    roles = _given(options.columns, table) if options.columns else _found(table, options)
+    if table.header and options.bipartite is None:
+        one, other = (table.columns[at] for at in roles[:2])
+        pair = [table.header[at] for at in roles[:2]]
+        are_ids = any(map(headings.has_a_noun, pair)) or any(map(operator.eq, one, other))
+        shared = sorted(filter(str.isdecimal, one.names & other.names))
+        if shared and are_ids and headings.are_unrelated(pair):
+            options.warnings.append(
+                f"{shown(shared[0])} is taken for one node under {shown(pair[0])} and under "
+                f"{shown(pair[1])}; if those are different kinds of node, pass "
+                f"{option('bipartite', True)}, and if not, {option('bipartite', False)}"
+            )
+    return roles
+
+
+def _found(table: EdgeTable, options: ReadOptions) -> Roles:
     header = table.header
-    if not (header and headings.sure_ends(header)) and evidence.is_matrix(table.columns, header):
+    if not (header and headings.named_ends(header)) and evidence.is_matrix(table.columns, header):
         way = "scipy.sparse.csr_array(matrix)" if table.line is None else option("format", "matrix")
         raise ValueError(
-            f"from {table.place} on, this looks like an adjacency matrix; pass {way}, or if these "
-            f"are edges, {table.advice(0, 1)}. {CLOSENESS}"
+            f"from {table.place} on, this looks like an adjacency matrix; pass {way}. {CLOSENESS}. "
+            f"If these are edges, {table.choices}"
         )
     if header is None or all(re.fullmatch(r"(?i)(v|x|col|column)?\d*", name) for name in header):
         first = 1 if header and len(header) > 2 and not header[0] else 0
@@ -74,6 +85,12 @@ def _by_headings(table: EdgeTable, header: list[str], options: ReadOptions) -> R
     triple = None if ends else headings.triple(header)
     if triple:
         ends = without_types(table, triple, options)
+    gaps = [at for at in range(1, len(header) - 1) if not header[at] and columns[at].names]
+    if gaps and not headings.is_sure(header):
+        raise ValueError(
+            f"above {table.place}, column {gaps[0] + 1} has no heading; if more headings follow, "
+            f"skip the first row with skip= (--skip), and otherwise {table.choices}"
+        )
     weight = headings.weight_column(header, ends or ())
     # "score" or "value" may head other things, so there the values have a say.
     are_nodes = len(columns) == 2 and not columns[0].names.isdisjoint(columns[1].names)
@@ -87,12 +104,15 @@ def _by_headings(table: EdgeTable, header: list[str], options: ReadOptions) -> R
             free = [0, 1]
         if len(free) > 2:
             free = [index for index in free if not _marks_rows(table, header[index], index)]
-        if len(free) < 2:
+        if len(free := headings.partners(header, free, weight)) < 2:
             raise ValueError(
-                f"the header above {table.place} ({shown(', '.join(header))}) lacks a source or a "
-                f"target; add that column, or if these hold nodes, pass {table.advice(0, 1)}"
+                f"the header above {table.place} lacks a source or a target; add that column, or "
+                + table.choices
             )
-        is_plain = [columns[index].holds_numbers for index in free] == [False, False, True]
+        numeric = [columns[index].holds_numbers for index in free]
+        is_plain = numeric == [False, False, True]
+        if options.bipartite and all(numeric[2:]):  # Two kinds of node share no names to go by.
+            is_plain = not any(headings.has_a_noun(header[index]) for index in free[2:])
         ends = (free[0], free[1]) if len(free) == 2 or is_plain else _ends(table, free, options)
     if weight is not None and is_sure:
         return (*ends, weight)
@@ -102,7 +122,7 @@ def _by_headings(table: EdgeTable, header: list[str], options: ReadOptions) -> R
 
 def _marks_rows(table: EdgeTable, heading: str, index: int) -> bool:
     """Whether a column is headed as row numbers are, and shares no word with the next one."""
-    if not headings.numbers_rows(heading):
+    if not headings.ROW_NUMBERS.fullmatch(headings.plain(heading)):
         return False
     column, *later = table.columns[index:]
     return not later or all(map(is_number, column.names & later[0].names))
@@ -116,7 +136,7 @@ def _by_values(table: EdgeTable, free: range, options: ReadOptions) -> Roles:
     if evidence.are_neighbour_lists(columns):
         raise ValueError(
             f"from {table.place} on, each row looks like a node and its neighbours; pass "
-            f"{option('format', 'adjlist')}, or if these are edges, {table.advice(*free[:2])}"
+            f"{option('format', 'adjlist')}, or if these are edges, {table.choices}"
         )
     if not any(map(is_number, columns[2].names)):
         return _ends(table, free, options)
@@ -126,47 +146,32 @@ def _by_values(table: EdgeTable, free: range, options: ReadOptions) -> Roles:
     if odds < evidence.DOUBT:
         return first, middle, last
     other, ends = (middle, (first, last)) if odds == as_triples else (first, (middle, last))
-    doubt = (
-        f"from {table.place} on, column {other + 1} may hold "
-        f"{'types of edge' if other == middle else 'row numbers, times or tags'}; if so, pass "
-        f"{table.advice(*ends)}, and if column {last + 1} holds weights, "
-        f"{table.advice(first, middle, last)}"
-    )
+    kind = "types of edge" if other == middle else "row numbers, times or tags"
+    doubt = f"from {table.place} on, column {other + 1} may hold {kind}"
     # Words between numbers are types sooner than nodes. Numbers alone are for the user to settle.
     has_types = other == middle and not (three[1].holds_numbers and three[2].holds_numbers)
     if odds < evidence.PROOF:
         taken = "the targets" if has_types else "weights"
-        options.warnings.append(f"{doubt}. Column {last + 1} was taken for {taken}")
+        options.warnings.append(
+            f"{doubt}; if so, pass {table.advice(*ends)}, and if column {last + 1} holds weights, "
+            f"{table.advice(first, middle, last)}. Column {last + 1} was taken for {taken}"
+        )
         return ends if has_types else (first, middle, last)
     if has_types:
         return _of_triples(table, free, options)
-    raise ValueError(doubt)
+    raise ValueError(f"{doubt}; {table.choices}")
 
 
 def _ends(table: EdgeTable, free: Sequence[int], options: ReadOptions) -> Roles:
     """Return the first two columns, or those of triples, if they share the most names."""
-    names = {index: table.columns[index].names for index in free}
-    shared = {
-        (one, other): len(names[one] & names[other])
-        for one, other in itertools.product(free[:_SEARCHED], free)
-        if one < other
-    }
-    guess = free[0], free[1]
-    rivals = (count for pair, count in shared.items() if pair != guess and pair[0] in guess)
-    if shared[guess] > max(rivals):
-        return guess
-    first, middle, last = (table.columns[index] for index in free[:3])
+    first, middle, last, *_ = columns = [table.columns[index] for index in free]
+    rivals = (len(end.names & other.names) for end in columns[:2] for other in columns[2:])
+    if len(first.names & middle.names) > max(rivals):
+        return free[0], free[1]
     has_text = not (middle.holds_numbers and last.holds_numbers)
     if has_text and evidence.for_triples(first, middle, last) >= evidence.DOUBT:
         return _of_triples(table, free, options)
-    # Where no names are shared, the nodes are likeliest in the columns with the most of them.
-    best = max(shared, key=lambda pair: (shared[pair], sum(len(names[index]) for index in pair)))
-    fields = table.header or [column[0] for column in table.columns]
-    raise ValueError(
-        f"{'the header above ' if table.header else ''}{table.place} ({shown(', '.join(fields))}) "
-        f"does not say which columns are the source and the target; pass them, with any weight "
-        f"third. The likeliest are {table.advice(*best)}"
-    )
+    raise ValueError(f"from {table.place} on, the ends of the edges are unclear; {table.choices}")
 
 
 def _of_triples(table: EdgeTable, free: Sequence[int], options: ReadOptions) -> Roles:
@@ -176,7 +181,7 @@ def _of_triples(table: EdgeTable, free: Sequence[int], options: ReadOptions) -> 
             raise ValueError(
                 f"from {table.place} on, column {index + 1} holds nodes too; if each row is a "
                 f"source, a type and its targets, pass {option('format', 'sif')}, and otherwise "
-                f"the source and the target, as in {table.advice(first, last)}"
+                + table.choices
             )
     if table.header is None:
         _check_left_out(table, (first, last, middle), options)

@@ -68,7 +68,8 @@ def rows_of(
     # Between other delimiters a name may hold " # ", so there it takes the user's word.
     has_remarks = "#" in marks and (separator is None or options.comments is not None)
     lines = lines_of(text, dialect.skip)
-    unquoted = _unquoter(delimiter, (line for _, line in lines))
+    # Quotes are CSV's, whose delimiter is one character.
+    unquoted = len(delimiter) == 1 and _unquoter(delimiter, (line for _, line in lines))
     for number, line in lines:
         bare = line.strip()
         if not bare.strip(blank):
@@ -87,7 +88,7 @@ def rows_of(
         if dialect.has_attributes and (found := _attributes_in(bare)):
             given = _WEIGHT_ATTRIBUTE.search(bare, found.start())
             line, weight = bare[: found.start()], given[1] if given else ""
-        if '"' in line:
+        if unquoted and '"' in line:
             fields = unquoted(number, _as_csv(line))
         elif separator or line.isascii() or len(fields := _WORD.findall(line)) < 2:
             # No-break spaces part the fields only where nothing else does.
@@ -173,7 +174,7 @@ def _delimiter_of(lines: list[str], first_line: int) -> str:
         # Commas in "Doe, J.;Roe, R.;0,5" are no rival, but those in "a,b,x;y" are.
         if all(re.search(rf"[{rival}]\S", line.split(best)[0]) for line in lines[-2:]):
             raise ValueError(
-                f"from line {first_line} on, both {best!r} and {rival!r} could part the fields; "
+                f"from line {first_line} on, both {best!r} and {rival!r} could be the delimiter; "
                 f"pass {option('delimiter', best)} or {option('delimiter', rival)}"
             )
     return best

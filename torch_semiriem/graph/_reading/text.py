@@ -4,12 +4,11 @@ import bz2
 import codecs
 import gzip
 import io
-import itertools
 import os
 import re
 import zlib
 
-from torch_semiriem.graph._reading.options import ReadOptions, is_encoding, option, shown
+from torch_semiriem.graph._reading.options import ReadOptions, option, shown
 
 MAX_BYTES = 2**31
 # Edge lists and GraphML pack 3 to 50 times. A file made to exhaust memory packs 1,000 times.
@@ -25,30 +24,17 @@ _OTHER_FILES = {
     b"[(]\xb5\x2f\xfd": "a Zstandard archive",
     b"PAR1\x15": "a Parquet file",
 }
-# UTF-32 comes first: one of its marks begins with one of UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 949, 950)]
-# What other code pages look like when read as cp1252: accents in a row, or signs inside a word.
-_NOT_WESTERN = re.compile(r"[\x80-\U0010ffff]{3}|[a-z][À-ÖØ-ÞŠŽŒŸ]|[¢-©¬¯±-³¶¸¹¼-¾×÷ƒ†‡ˆ‰˜\ufffd]")
-# charset-normalizer's agreement with a language's letter frequencies, from 0 to 1.
-_SURE_COHERENCE = 0.5
 
 
 def load(path: str | os.PathLike[str], options: ReadOptions) -> bytes:
     """Return the text of a file as UTF-8, without a byte-order mark and with \\n for line ends."""
     with open(path, "rb") as file:
-        _check_size(os.fstat(file.fileno()).st_size)
+        check_size(os.fstat(file.fileno()).st_size, MAX_BYTES)
         data = _unpacked(_contents(file))
     for start, kind in _OTHER_FILES.items():
         if re.match(start, data):
             raise ValueError(f"this is {kind}; unpack it, or save the edges as CSV")
-    text = _recoded(data, options.encoding or _encoding_of(data, options))
+    text = _recoded(data, options.encoding) if options.encoding else _detected(data, options)
     if b"\0" in text:
         line = line_at(text, text.index(b"\0"))
         raise ValueError(
@@ -64,18 +50,18 @@ def line_at(text: bytes, offset: int) -> int:
     return text.count(b"\n", 0, offset) + 1
 
 
-def _check_size(size: int) -> None:
-    if size > MAX_BYTES:
+def check_size(size: int, limit: int) -> None:
+    if size > limit:
         raise ValueError(
-            f"the file holds more than the limit of {MAX_BYTES:,} bytes; load it with another "
-            "tool, and pass its edge_index to as_graph"
+            f"the file holds more than the limit of {limit:,} bytes for its format; load it with "
+            "another tool, and pass its edge_index to as_graph"
         )
 
 
 def _contents(file: io.BufferedIOBase, packed: io.BytesIO | None = None) -> bytes:
     contents = io.BytesIO()
     while contents.write(file.read(_CHUNK)):
-        _check_size(contents.tell())
+        check_size(contents.tell(), MAX_BYTES)
         if packed and contents.tell() > max(_ANY_PACKING_UP_TO, MAX_PACKING * packed.tell()):
             raise ValueError(
                 f"the file unpacks to more than the limit of {MAX_PACKING} times its size; if you "
@@ -103,71 +89,29 @@ def _recoded(data: bytes, encoding: str) -> bytes:
         while recoded.write(stream.read(_CHUNK).encode()):
             pass
     except UnicodeError:
+        lines = io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace")
+        line, row = next((row for row in enumerate(lines, 1) if "\ufffd" in row[1]), (1, ""))
         raise ValueError(
-            f"{_first_undecodable(data, encoding)} is not {encoding}; mend that line, or name the "
+            f"line {line} ({shown(row.strip())}) is not {encoding}; fix that line, or name the "
             f"file's encoding, as in {option('encoding', 'cp1252')}"
         ) from None
     return recoded.getvalue()
 
 
-def _first_undecodable(data: bytes, encoding: str, shown_as: str | None = None) -> str:
-    stream = io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace")
-    for number, line in enumerate(stream, 1):
-        if "\ufffd" in line:
-            if shown_as:
-                lines = io.TextIOWrapper(io.BytesIO(data), shown_as, errors="replace")
-                line = next(itertools.islice(lines, number - 1, None), line)
-            return f"line {number} ({shown(line.strip())})"
-    return "the text"
+def _detected(data: bytes, options: ReadOptions) -> bytes:
+    """Recode the text from the encoding that chardet finds, and warn where that is a guess."""
+    import chardet
 
-
-def _is_utf8(data: bytes) -> bool:
-    chunks = (data[start : start + _CHUNK] for start in range(0, len(data), _CHUNK))
-    try:
-        return all(codecs.iterdecode(chunks, "utf-8"))
-    except UnicodeError:
-        return False
-
-
-def _encoding_of(data: bytes, options: ReadOptions) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    head = data[:4096]
-    if b"\0" in head:
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if max(even, odd) > 1 + len(head) / 16 + 4 * min(even, odd):
-            return "utf-16-be" if even > odd else "utf-16-le"
-        return "latin-1"  # Takes any bytes, so that the zero is what gets reported.
-    if _is_utf8(data):
-        return "utf-8"
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", head)
-    if declared and is_encoding(declared[1].decode()):
-        return declared[1].decode()
-    return _code_page_of(data, options)
-
-
-def _code_page_of(data: bytes, options: ReadOptions) -> str:
-    """Guess a Windows code page and warn of it, or refuse where the guess is poor."""
-    from charset_normalizer import from_bytes
-
-    found = re.finditer(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,200}", data)
-    words = list(dict.fromkeys(word[0] for word in itertools.islice(found, 5000)))
-    sample = b" ".join(words)
-    # Text in a code page is valid UTF-8 only by accident, and then in few of its words.
-    if sum(map(_is_utf8, words)) >= len(words) / 4:
-        return "utf-8"
-    encoding, is_likely = "cp1252", not _NOT_WESTERN.search(sample.decode("cp1252", "replace"))
-    if not is_likely and (best := from_bytes(sample, cp_isolation=_CODE_PAGES).best()):
-        encoding, is_likely = best.encoding, best.coherence >= _SURE_COHERENCE
-    place = _first_undecodable(data, "utf-8", shown_as=encoding)
-    if not is_likely:
-        raise ValueError(
-            f"{place} is not UTF-8, and its code page is unclear; if it reads right here, pass "
-            f"{option('encoding', encoding)}, and otherwise the file's own"
+    # No graph is saved in UTF-7 or HZ, but plain ASCII such as "~{ab~}" can pass for them.
+    most, lookalikes = len(data) + 1, ("utf-7", "hz")
+    found = chardet.detect(data, max_bytes=most, exclude_encodings=lookalikes, compat_names=False)
+    encoding = found["encoding"] or "utf-8"
+    text = _recoded(data, encoding)
+    # XML declares its encoding, which is then no guess.
+    if not (encoding.startswith("utf") or found["mime_type"] == "text/xml" or text.isascii()):
+        line, row = next(row for row in enumerate(io.BytesIO(text), 1) if not row[1].isascii())
+        options.warnings.append(
+            f"line {line} ({shown(row.decode().strip())}) is not UTF-8, so the file was read with "
+            f"{option('encoding', encoding)}; pass another if the letters are wrong"
         )
-    options.warnings.append(
-        f"{place} is not UTF-8, so the file was read with {option('encoding', encoding)}; pass "
-        "another if the letters are wrong"
-    )
-    return encoding
+    return text

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from torch_semiriem.graph._reading.options import option, shown
+from torch_semiriem.graph._reading.options import ReadOptions, option, shown
 
 CLOSENESS = "A weight means closeness: turn distances into it first, as with 1 / distance"
 _GROUPED = {
@@ -29,9 +29,9 @@ def is_number(field: str) -> bool:
 class Weights:
     """Collects weights. The first that only one decimal mark explains settles the mark for all."""
 
-    def __init__(self, decimal: str | None, delimiter: str, may_lack: bool, way: str) -> None:
-        self._way = way  # What to do about a bad weight, other than to mend it.
-        self._decimal, self._delimiter, self._may_lack = decimal, delimiter, may_lack
+    def __init__(self, options: ReadOptions, delimiter: str, may_lack: bool, way: str) -> None:
+        self._way = way  # What to do about a bad weight, other than to fix it.
+        self._decimal, self._delimiter, self._may_lack = options.decimal, delimiter, may_lack
         self._values = array.array("d")
         # The rows of numbers like 1,200 and 1.200, stored as 1.2 until the mark is settled.
         self._open = {".": array.array("q"), ",": array.array("q")}
@@ -91,7 +91,7 @@ class Weights:
 
     def _bad(self, line: int, what: str) -> ValueError:
         return ValueError(
-            f"line {line} has {what}; a weight must be a finite number that is not negative. Mend "
+            f"line {line} has {what}; a weight must be a finite number that is not negative. Fix "
             f"the line, or {self._way}"
         )
 

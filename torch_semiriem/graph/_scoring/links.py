@@ -1,7 +1,9 @@
 """Scoring by the graph itself, where a node is its number: the link model, and the plain index."""
 
 import contextlib
+import functools
 import math
+import operator
 from collections.abc import Iterator
 
 import numpy as np
@@ -40,7 +42,7 @@ class GraphRanker(Ranker):
 
     def __init__(self, graph: Graph, scorer: Scorer) -> None:
         self.names, self.directed, self.labels = list(graph.names), graph.directed, graph.labels
-        self._by_number = scorer
+        self.sides, self._by_number = graph.sides, scorer
 
     @property
     def _scorer(self) -> Scorer:
@@ -72,7 +74,7 @@ class LinkScorer(Scorer):
                 piece = np.s_[..., start : start + width]
                 features = self.features(u[piece] if u.ndim == 1 else u, v[piece], counts[piece])
                 found[piece] = self._classify(features).numpy()
-        return found
+        return np.where(self.features.paths.may_join(u, v), found, -np.inf)
 
     def calibrate(self, open_pairs: Examples, edges: int) -> None:
         """Shift the logits until the chances of a graph's open pairs add up to what it lacks.
@@ -95,16 +97,22 @@ class LinkScorer(Scorer):
 
 
 class IndexScorer(Scorer):
-    """Resource allocation: the sum of 1/degree over common neighbours, directions aside."""
+    """The plain index, directions aside: resource allocation, or in a bipartite graph, where the
+    ends of an edge have no common neighbour, the paths of three over their inner degrees' roots.
+    """
 
     def __init__(self, graph: Graph) -> None:
-        self.either = either_way(Neighbours(graph).matrix.astype(float))
-        self.shares = (self.either / self.either.sum(1).clip(1)).tocsr()
+        either = either_way(Neighbours(graph).matrix.astype(float))
+        degrees = either.sum(1).clip(1)
+        self.steps = [(either / degrees).tocsr(), either]
+        if graph.sides is not None:
+            self.steps[:1] = [(either / degrees**0.5).tocsr()] * 2
         self.lots = np.random.default_rng(0).random(len(graph.names))
 
     def scores(self, queries: Tensor, keys: Tensor) -> Tensor:
         rows, columns = queries.numpy(), keys.numpy()
-        index = (self.shares[rows] @ self.either).toarray()[:, columns]
+        first, *others = self.steps
+        index = functools.reduce(operator.matmul, others, first[rows]).toarray()[:, columns]
         # Most pairs score 0, and `evaluate` would count each such tie against the index.
         lots = self.lots[rows, None] + self.lots[columns]
         return torch.from_numpy(index + 1e-12 * (lots - (lots >= 1)))

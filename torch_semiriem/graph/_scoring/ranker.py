@@ -1,14 +1,17 @@
 """What an embedding and a link model share: named nodes that rank each other."""
 
 import abc
+import dataclasses
 import difflib
 import functools
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiriem.graph import _sides
 from torch_semiriem.graph._scoring.base import Scorer
 from torch_semiriem.graph.data import Graph, as_graph
 
@@ -21,6 +24,7 @@ class Ranker(abc.ABC):
     names: list[Any]
     directed: bool
     labels: list[str] | None = None
+    sides: Tensor | None = None
 
     @property
     @abc.abstractmethod
@@ -39,9 +43,18 @@ class Ranker(abc.ABC):
         """The scorer for the edges of a graph that is `directed`, or is not."""
         return self._scorer
 
+    def _closed(self, node: int) -> np.ndarray:
+        """The nodes that `evaluate` leaves out of this one's ranking."""
+        sides = np.empty(0) if self.sides is None else self.sides.numpy()
+        return np.flatnonzero(sides == sides[node : node + 1])
+
     def _as_graph(self, data: Any) -> Graph:
         """`data` as a graph, with the direction of these nodes' own edges if it declares none."""
-        if self.directed and isinstance(data, Graph) and not data.directed:
+        if isinstance(data, Graph) and data.sides is not None:
+            # The sides of the whole graph may share names, though those of this part do not.
+            if not self._rows.keys().isdisjoint(names := _sides.prefixed(data.names, data.sides)):
+                data = dataclasses.replace(data, names=names)
+        elif self.directed and isinstance(data, Graph) and not data.directed:
             warnings.warn(
                 f"{self} is directed, so each edge of the undirected {data!r} counts both ways. "
                 "If its edges have a direction, read it with directed=True",
@@ -68,8 +81,13 @@ class Ranker(abc.ABC):
         try:
             rows = [more.get(name) or self._row(name, by_label=False) for name in graph.names]
         except KeyError as error:
-            raise ValueError(f"the graph does not fit {self}, where {error.args[0]}") from None
-        edges = torch.tensor(rows, dtype=torch.int64)[graph.edges]
+            raise ValueError(
+                f"the graph does not fit {self}, where {error.args[0]} (to leave out "
+                "the edges of unseen nodes, take seen = set(model.names), and pass [(u, v) for "
+                "u, v in pairs if {u, v} <= seen]; a Graph's pairs are "
+                "[[graph.names[i] for i in edge] for edge in graph.edges.tolist()])"
+            ) from None
+        edges = torch.tensor(rows, dtype=torch.int64, device="cpu")[graph.edges]
         return Graph(names, edges, graph.weights, graph.directed)
 
     @functools.cached_property

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,14 +21,14 @@ def blocks(scorer: Scorer, table: Tensor, rows: Tensor) -> Iterator[tuple[Tensor
         yield block, scorer.scores(table[block], keys)
 
 
-def best(scorer: Scorer, table: Tensor, rows: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """The `k` highest scores of each of `rows` for other nodes, and those nodes.
+def best(scorer: Scorer, table: Tensor, numbers: np.ndarray, k: int) -> tuple[Tensor, Tensor]:
+    """The `k` highest scores of each of the nodes `numbers` for other nodes, and those nodes.
 
     Of nodes that tie, the earlier comes first.
     """
-    k = min(k, len(table) - 1)
-    scores, nodes = torch.empty(len(rows), k, dtype=torch.float64), rows.new_empty(len(rows), k)
-    is_left = torch.ones(len(rows), dtype=torch.bool)
+    k, rows = min(k, len(table) - 1), torch.from_numpy(numbers)
+    scores, nodes = rows.new_empty(len(rows), k, dtype=torch.float64), rows.new_empty(len(rows), k)
+    is_left = torch.ones_like(rows, dtype=torch.bool)
     if isinstance(scorer, PointScorer) and len(rows) * len(table) > _BLOCK:
         with contextlib.suppress(ValueError):
             nodes, is_left = _by_products(*scorer.vectors(table), table, rows, k)
