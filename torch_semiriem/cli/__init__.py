@@ -55,7 +55,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
     examples = "".join(f"  {command.EXAMPLE}\n" for command in _COMMANDS.values())
-    about = "Predict a graph's missing edges, or embed it in a space with a time axis or without."
+    about = "Link prediction and graph embedding in hyperbolic, Lorentzian and Euclidean spaces."
     epilog = f"examples:\n{examples}\n{_flags.DIRECTION}"
     parser = _Parser("semiriem", description=about, epilog=epilog, **style)
     add = parser.add_subparsers(dest="command", required=True).add_parser

@@ -40,7 +40,7 @@ def add_edges(parser: argparse.ArgumentParser) -> None:
 def add_training(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--dim", type=int, help=f"the dimension, time included (default: {DIMENSION})")
-    add("--epochs", type=int, help="how often each node is trained (default: to suit the graph)")
+    add("--epochs", type=int, help="passes over the nodes (default: to suit the graph)")
 
 
 def add_output(parser: argparse.ArgumentParser, purpose: str) -> None:
@@ -67,7 +67,7 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="of the weights: '.' or ','")
     add("--encoding", help="such as cp1250")
     add("--comments", help="the characters that begin a comment (default: #%%)")
-    add("--skip", type=int, default=0, metavar="N", help="pass over N lines at the top")
+    add("--skip", type=int, default=0, metavar="N", help="skip N lines at the top")
     sides = "the two columns name different kinds of node, so user 1 is not item 1"
     add("--bipartite", action=argparse.BooleanOptionalAction, help=sides)
     # Without this, --color-by would make a released abbreviation ambiguous.

@@ -1,4 +1,4 @@
-"""Give each node a point, and score the result."""
+"""Embed a graph, and score the reconstruction."""
 
 import argparse
 import ast
@@ -30,9 +30,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     spaces = f"{', '.join(_spaces.NAMED)}, or such as 'Minkowski(2, 6)' (default: minkowski)"
     add("--space", help=spaces)
     add("--likelihood", choices=LIKELIHOODS, help="how a node ranks the others (see below)")
-    add("--init", type=Path, metavar="POINTS", help="go on from this .pt file, in its space")
+    add("--init", type=Path, metavar="POINTS", help="continue from this .pt file, in its space")
     add("--checkpoint", type=Path, metavar="FILE", help="save the run here, and resume from it")
-    add("--sharpness", type=int, choices=SHARPNESSES, help="high reconstructs, and low predicts")
+    add("--sharpness", type=int, choices=SHARPNESSES, help="high to reconstruct, low to predict")
     add("--time-decay", type=float, default=0.0, metavar="X", help="weight decay on time alone")
     _flags.add_picture(parser)
 

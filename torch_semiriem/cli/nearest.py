@@ -1,4 +1,4 @@
-"""List the nodes that one node ranks first."""
+"""List a node's nearest neighbours in an embedding."""
 
 import argparse
 from pathlib import Path
@@ -9,7 +9,7 @@ EXAMPLE = "semiriem nearest points.pt TP53"
 NOTES = """\
 The score is the interval: lower is nearer, and a timelike pair's is negative. Under
 --directed in a spacetime it is the precedence: positive if NAME comes before the other.
-Under fermi-dirac it is the log of the chance of an edge from NAME to the other."""
+Under fermi-dirac it is the log-probability of an edge from NAME to the other."""
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""Give new nodes points among those of an embedding, which stay as they are."""
+"""Add new nodes to an embedding, without moving the old ones."""
 
 import argparse
 from pathlib import Path

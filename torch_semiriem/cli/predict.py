@@ -1,4 +1,4 @@
-"""List the pairs that are likeliest to be missing edges."""
+"""Link prediction: list the pairs that are likeliest to be missing edges."""
 
 import argparse
 import dataclasses
@@ -17,9 +17,9 @@ from torch_semiriem.graph._scoring.ranker import row_of_label
 
 EXAMPLE = "semiriem predict edges.csv -k 20 -o missing.csv"
 NOTES = """\
-Each line has two names and the chance that they are joined, if about a tenth of all edges
-are missing. A note says how well the model found edges that it hid from itself, beside the
-resource-allocation index, which trains nothing."""
+Each line has two names and the probability that they are joined, if about a tenth of all
+edges are missing. A note says how well the model found edges that it hid from itself,
+beside a baseline: resource allocation, or with --bipartite the paths of three."""
 _COLUMNS = ("source", "target", "chance")
 
 

@@ -35,9 +35,8 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
         points: A tensor whose row i is the point of `names[i]`.
         space: Where the points lie.
         directed: Whether the graph was.
-        likelihood: How nodes rank: "nearness" by `interval`, lowest first; "order" by
-            `precedence`, and "fermi-dirac" by the log of an edge's chance, highest first. None is
-            the order for a directed graph in a space that has one, and else nearness.
+        likelihood: How nodes rank, as in `embed`: "nearness" by `interval`, lowest first; "order"
+            by `precedence`, and "fermi-dirac" by an edge's log-probability, highest first.
         labels: The graph's, by which `nearest` finds a node too.
         recipe: The `sharpness` and `time_decay` of the training, which `place` follows.
         sides: Those of a bipartite graph. `evaluate` then ranks only pairs across them.
@@ -143,7 +142,7 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
         return queries.to(self.points), keys.to(self.points)
 
     def place(self, edges: Any, *, seed: int = 0, progress: bool = False) -> Self:
-        """A new embedding, with the nodes that `edges` adds. The old points stay bit for bit.
+        """A new embedding, with the nodes that `edges` adds. The old points do not change.
 
         Args:
             edges: Anything that `as_graph` takes. New nodes may be joined to each other too.

@@ -1,4 +1,4 @@
-"""Which edges a graph is missing."""
+"""Link prediction."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
@@ -38,22 +38,21 @@ class ResourceAllocation(GraphRanker):
 
 
 class LinkModel(GraphRanker):
-    """Predicts a graph's missing edges from counts of short paths and from two embeddings.
+    """Link prediction from counts of short paths and from two embeddings.
 
-    Make one with `fit`. `evaluate` takes it as it takes an embedding, and it can be pickled. A
-    chance is that of the pair being an edge, if about a tenth of all edges are missing, at random.
+    Make one with `fit`. It can be pickled, and passed to `evaluate`. Its probabilities assume that
+    about a tenth of all edges are missing, at random.
 
     Attributes:
         names: The names of the graph's nodes.
         directed: Whether the graph was.
-        check: How well it found edges that it hid from itself. `check.model` and
-            `check.resource_allocation` are `Scores`, `check.edges` is the number of those edges,
-            and `check.fell_back` says whether the model ranks by the index, as the better one.
+        check: The `Scores` of the `model` and of the baseline, `resource_allocation`, on so many
+            `edges` that it hid from itself, and whether it `fell_back` on that baseline.
 
     Example:
         >>> teams = [(u, v) for u in range(24) for v in range(u) if u // 6 == v // 6]
         >>> model = sr.graph.LinkModel.fit(teams[1:], geometry=False)
-        >>> [sorted(pair) for *pair, chance in model.top(1)]
+        >>> [sorted(pair) for *pair, probability in model.top(1)]
         [[0, 1]]
     """
 
@@ -73,7 +72,7 @@ class LinkModel(GraphRanker):
         """Learn what a missing edge looks like, by hiding a tenth of the edges several times.
 
         Args:
-            graph: Anything that `as_graph` takes. Weights play no part.
+            graph: Anything that `as_graph` takes. Weights are ignored.
             seed: The same seed gives the same model. torch's own generator is not used.
             progress: Report on standard error.
             geometry: Whether to embed the graph. Without, the fit is faster, and pairs that are
@@ -88,7 +87,7 @@ class LinkModel(GraphRanker):
             return cls(graph, *fitting.fit(graph, SPACES if geometry else (), seed, progress))
 
     def score(self, pairs: Iterable[Any]) -> Tensor:
-        """The chance of each pair of names, in float64: 1 for a known edge, and 0 for a self-loop.
+        """The probability of each pair of names, in float64: 1 for a known edge, 0 for a self-loop.
 
         Raises:
             KeyError: If no node has one of the names.
@@ -107,7 +106,7 @@ class LinkModel(GraphRanker):
     def top(
         self, k: int = 10, *, node: Any = None, progress: bool = False
     ) -> list[tuple[Any, Any, float]]:
-        """The `k` likeliest missing edges as `(u, v, chance)`, best first; all, if there are fewer.
+        """Up to `k` of the likeliest missing edges as `(u, v, probability)`, best first.
 
         Above 5,000 nodes and without `node`, it looks only among the pairs within three steps and
         each node's nearest points, unless those are fewer than `k`.

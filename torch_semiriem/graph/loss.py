@@ -30,13 +30,13 @@ def ranking_loss(
 
     With the chord `s = <x-y, x-y>` and `w = exp(-sharpness asinh s)`, node i's loss is the mean
     over its neighbours j of `log(1 + Z / w_ij)`. Z sums w over i's non-neighbours and its lighter
-    neighbours. On a large graph the non-neighbours are drawn at random. In hyperbolic space, half
+    neighbours. On a large graph, the non-neighbours are negative samples. In hyperbolic space, half
     the distance in radii takes the place of `asinh s`. For a directed graph in a space with a
     causal order, `sharpness * precedence` is instead the logit of an edge.
 
     Args:
         space: Minkowski space, a quadric or a `Product`.
-        points: One row for each node, from a table or an encoder.
+        points: One row for each node, from an embedding table or an encoder.
         graph: A `Graph`. Whatever else `as_graph` takes is converted at every call.
         rows: The numbers of the nodes that rank; by default all. Those without edges are skipped.
         sharpness: A power of two up to 64: by default 16, or 4 for a causal order. A high one

@@ -23,7 +23,7 @@ class Scores:
     """Each node ranks all others. An edge's rank is 1 plus the non-neighbours that are no later.
 
     So a tie counts against the embedding. An undirected edge counts from both ends, nodes without
-    an edge do not rank, and weights play no part.
+    an edge do not rank, and weights are ignored.
 
     Attributes:
         map: The mean, over nodes, of the average precision of their neighbours.
@@ -61,8 +61,7 @@ def evaluate(
 
     Nodes are matched by name, and scores are computed in float64. Memory is linear in the number
     of nodes, and time is that number times the number of nodes that rank. Under a causal order a
-    pair that a path joins is not false, as in training. With `known` it is: leaving out all such
-    pairs but the held-out ones would give those away.
+    pair that a path joins is not a negative, as in training, unless `known` is given.
 
     Args:
         embedding: An `Embedding` or a `LinkModel`, which has each node of the graphs.

@@ -1,4 +1,4 @@
-"""Read a graph from a file as people have it."""
+"""Read a graph from a file."""
 
 import contextlib
 import os

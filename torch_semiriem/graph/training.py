@@ -44,7 +44,7 @@ def embed(
     likelihood: str | None = None,
     init: Embedding | None = None,
 ) -> Embedding:
-    """Give each node a point, so that its neighbours rank before all other nodes.
+    """Embed a graph, so that each node's neighbours rank before all other nodes.
 
     It trains `SemiRiemAdam` on `ranking_loss`. The defaults suit the graph and the space, and aim
     at reconstruction; `compare(task="predict")` finds those that predict new edges.
@@ -52,7 +52,8 @@ def embed(
     Args:
         graph: Anything that `as_graph` takes.
         space: Minkowski space, a quadric or a `Product`.
-        seed: The same seed gives the same points, on any number of threads.
+        seed: On the CPU, the same seed gives the same points on any number of threads. On CUDA
+            that also takes `torch.use_deterministic_algorithms(True)`.
         epochs: How often each node ranks the others.
         dtype: float32, the default, or float64.
         device: Defaults to torch's default.
@@ -63,13 +64,13 @@ def embed(
         batch_size: The most nodes that rank in one step.
         sharpness: As in `ranking_loss`.
         time_decay: Weight decay on the time axes alone, which keeps them from overfitting.
-        hard: On a large graph, the last share of the run in which negatives are also hard ones.
+        hard: On a large graph, the last share of the run that also samples hard negatives.
         distributed: Under `torchrun` or in a process group, share the work. Every process must
             then make the same call, and gets the same result.
         likelihood: What an edge means. "nearness": a low interval. "order": the target is in the
             source's future, transitively. "fermi-dirac": it is near and a little later, which
             allows cycles. By default the order where a directed graph has one, else nearness.
-        init: Go on from these points, matched by name. The other nodes are placed first. Its
+        init: Continue from these points, matched by name. The other nodes are placed first. Its
             dtype and likelihood are the defaults, and so is its `recipe` unless you give one.
 
     Raises:

@@ -43,7 +43,7 @@ class Recipe(NamedTuple):
         batches = np.array_split(nodes, math.ceil(len(nodes) / self.batch_size))
         for number, batch in enumerate(batches):
             done = (epoch + (number + 0.5) / len(batches)) / self.epochs
-            # Short steps settle the coarse order first, which long ones could not mend later.
+            # Short steps settle the coarse order first, which long ones could not fix later.
             share = min((4 * done) ** 2, 1, 2 * (1 - done))
             yield Step(batch, share, done >= 1 - self.hard)
 
