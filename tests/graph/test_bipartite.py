@@ -163,3 +163,12 @@ def test_evaluate_ranks_only_the_other_side_and_knows_a_part_without_prefixes(tm
     part = as_graph([(1, 2)], bipartite=True)
     # left:1 ranks right:2 first, and right:2 ranks left:1 after left:2.
     assert sr.graph.evaluate(sr.graph.Embedding.load(tmp_path / "a.pt"), part).mean_rank == 1.5
+
+
+def test_a_name_that_may_mean_either_side_is_refused():
+    points, line = torch.tensor([[0.0], [1.0]]), sr.Minkowski(0, 1)
+    plain = sr.graph.Embedding([1, 10], points, line, sides=[False, True])
+    with pytest.raises(ValueError, match="has 10 on the other side"):
+        plain.place(as_graph([(10, 11), (1, 11)], bipartite=True))
+    with pytest.raises(KeyError, match="is it 'left:1' or 'right:1'"):
+        sr.graph.Embedding(["left:1", "right:1"], points, line).nearest(1)

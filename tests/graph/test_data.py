@@ -210,3 +210,15 @@ def test_a_split_says_when_too_few_edges_can_go():
             split(forest)
     with pytest.raises(ValueError, match="fraction"):
         split(nx.cycle_graph(10), 1)
+
+
+def test_weights_may_come_from_a_device_without_float64():
+    class OnSuchADevice(torch.Tensor):
+        def double(self):
+            raise TypeError("this device has no float64")
+
+        def cpu(self):
+            return self.as_subclass(torch.Tensor)
+
+    weights = torch.tensor([0.5]).as_subclass(OnSuchADevice)
+    assert Graph("ab", [[0, 1]], weights).weights.tolist() == [0.5]

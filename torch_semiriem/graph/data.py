@@ -387,10 +387,10 @@ def _from_pairs(
             weights.append(float(item[2]))
         if len(weights) not in (0, index + 1):
             raise ValueError(f"item {index} is {item!r:.80}; give every edge a weight, or none")
-    names, edges = list(positions), np.asarray(ends).reshape(-1, 2)
-    parts: Any = _sides.separated(names, edges) if bipartite else (names, edges, None)
-    given: Any = np.asarray(weights) if weights else None
-    return Graph(parts[0], parts[1], given, bool(directed), sides=parts[2])
+    found = list(positions), np.asarray(ends).reshape(-1, 2)
+    names, edges, sides = _sides.separated(*found) if bipartite else (*found, None)
+    given = torch.from_numpy(np.asarray(weights)) if weights else None
+    return Graph(names, torch.from_numpy(edges), given, bool(directed), sides=sides)
 
 
 def _from_matrix(matrix: Any, directed: bool | None, bipartite: bool | None) -> Graph:
@@ -417,9 +417,8 @@ def _from_edge_index(
             "columns of longer rows, as in as_graph(rows, columns=(1, 2, 3)), and pass an "
             f"adjacency matrix as scipy.sparse.csr_array(matrix). {CLOSENESS}"
         )
-    sizes = sizes or [
-        int(x.max()) + 1 if shape[1] else 0 for x in (given if bipartite else [given])
-    ]
+    numberings = given if bipartite else [given]
+    sizes = sizes or [int(rows.max()) + 1 if shape[1] else 0 for rows in numberings]
     if (size := sum(sizes)) > MAX_NODES:
         raise ValueError(
             f"the row numbers call for {size:,} nodes, and the limit is {MAX_NODES:,}; if they "

@@ -170,7 +170,7 @@ def _is_unlike_edges(row: list[str], below: Cells, names: set[str], is_first: bo
     )
     # 007 is a name, and so may stand below other names.
     tops_ids = all(_ID.fullmatch(field) for other in below for field in other[:2] if field)
-    are_known = headings.are_nouns(row[:2]) or len(headings.partners(row, [0, 1], None)) < 2
+    are_known = headings.are_nouns(row[:2]) or headings.lack_an_end(row, [0, 1])
     return tops_weights or not row[0] or (is_new and (tops_ids or are_known))
 
 

@@ -80,12 +80,12 @@ def are_unrelated(pair: list[str]) -> bool:
     return bool(one and other) and not is_related
 
 
-def partners(headings: list[str], free: list[int], weight: int | None) -> list[int]:
-    """Of the `free` columns, drop those that cannot be the other end of a lone "target"."""
-    if {plain(headings[at]) for at in free}.isdisjoint(words_of(_SURE_ENDS)):
-        return free
-    last = weight if weight is not None and weight > free[0] else len(headings)
-    return [at for at in free if at < last and not _ATTRIBUTES.fullmatch(plain(headings[at]))]
+def lack_an_end(headings: list[str], ends: list[int], weight: int | None = None) -> bool:
+    """Whether a lone "target" would be paired with a date or the like, or across the weights."""
+    pair = [plain(headings[at]) for at in ends]
+    is_apart = weight is not None and ends[0] < weight < ends[1]
+    is_lone = not set(pair).isdisjoint(words_of(_SURE_ENDS))
+    return is_lone and (is_apart or any(map(_ATTRIBUTES.fullmatch, pair)))
 
 
 def weight_column(headings: list[str], taken: tuple[int, ...] = ()) -> int | None:

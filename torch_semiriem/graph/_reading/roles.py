@@ -104,7 +104,7 @@ def _by_headings(table: EdgeTable, header: list[str], options: ReadOptions) -> R
             free = [0, 1]
         if len(free) > 2:
             free = [index for index in free if not _marks_rows(table, header[index], index)]
-        if len(free := headings.partners(header, free, weight)) < 2:
+        if len(free) < 2 or headings.lack_an_end(header, free[:2], weight):
             raise ValueError(
                 f"the header above {table.place} lacks a source or a target; add that column, or "
                 + table.choices

@@ -51,9 +51,7 @@ class Ranker(abc.ABC):
     def _as_graph(self, data: Any) -> Graph:
         """`data` as a graph, with the direction of these nodes' own edges if it declares none."""
         if isinstance(data, Graph) and data.sides is not None:
-            # The sides of the whole graph may share names, though those of this part do not.
-            if not self._rows.keys().isdisjoint(names := _sides.prefixed(data.names, data.sides)):
-                data = dataclasses.replace(data, names=names)
+            data = self._with_own_names(data, data.sides)
         elif self.directed and isinstance(data, Graph) and not data.directed:
             warnings.warn(
                 f"{self} is directed, so each edge of the undirected {data!r} counts both ways. "
@@ -64,6 +62,16 @@ class Ranker(abc.ABC):
         if self._knows_direction and not (isinstance(data, Graph) or hasattr(data, "successors")):
             return as_graph(data, directed=self.directed)
         return as_graph(data, directed=self.directed or None)
+
+    def _with_own_names(self, graph: Graph, sides: Tensor) -> Graph:
+        # The sides of the whole graph may share names, though those of this part do not.
+        if not self._rows.keys().isdisjoint(names := _sides.prefixed(graph.names, sides)):
+            return dataclasses.replace(graph, names=names)
+        own = {} if self.sides is None else dict(zip(self.names, self.sides.tolist(), strict=True))
+        for name, side in zip(graph.names, sides.tolist(), strict=True):
+            if own.get(name, side) != side:
+                raise ValueError(f"{self} has {name!r} on the other side: swap the ends, or rename")
+        return graph
 
     def _require_a_node_of(self, graph: Graph) -> None:
         if graph.names and self._rows.keys().isdisjoint(graph.names):
@@ -111,6 +119,7 @@ def row_of_label(name: Any, names: list[Any], labels: list[str]) -> int:
     by_text = {str(known).lower(): known for known in [*labels, *names]}
     if type(twin := by_text.get(str(name).lower(), name)) is not type(name):
         raise KeyError(f"no node is named {name!r}; is it {twin!r}? {TEXT_AND_NUMBERS}")
-    close = difflib.get_close_matches(str(name).lower(), by_text, 3)
+    sided = [text for side in ("left", "right") if (text := f"{side}:{name}".lower()) in by_text]
+    close = sided or difflib.get_close_matches(str(name).lower(), by_text, 3)
     hint = " or ".join(repr(by_text[text]) for text in close)
     raise KeyError(f"no node is named {name!r}" + (f"; is it {hint}?" if hint else ""))
