@@ -36,9 +36,9 @@ def products(monkeypatch):
     """Even few rows go by a product. This lists the dtype of each that is taken."""
     taken, chords = [], all_pairs._chords
 
-    def recorded(left, right):
-        taken.append(left.space.dtype)
-        return chords(left, right)
+    def recorded(rows, columns):
+        taken.append(rows.dtype)
+        return chords(rows, columns)
 
     monkeypatch.setattr(fused_lengths, "beats_a_product", lambda *_: False)
     monkeypatch.setattr(all_pairs, "_chords", recorded)

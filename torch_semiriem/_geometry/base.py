@@ -28,7 +28,7 @@ _PASSED_OVER = (
 
 
 class SemiRiemannianManifold(CheckedManifold):
-    """A `geoopt.Manifold` with an indefinite scalar product and its positive companion.
+    """A `geoopt.Manifold` with an indefinite scalar product and a positive companion metric.
 
     `scalar_product`, `semi_grad`, `expmap`, `logmap` and `transp` belong to the indefinite form.
     geoopt's `inner`, `norm` and `egrad2rgrad` belong to the companion, so descent directions
@@ -83,7 +83,7 @@ class SemiRiemannianManifold(CheckedManifold):
 
     @abc.abstractmethod
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        """`[Df]⁺`, the companion's gradient, from the Euclidean gradient `u`."""
+        """The Riemannian gradient `[Df]⁺` of the companion metric, from the Euclidean one `u`."""
 
     @abc.abstractmethod
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class SemiRiemannianManifold(CheckedManifold):
 
     @abc.abstractmethod
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        """The end of the geodesic that leaves `x` with velocity `u`."""
+        """The exponential map: the end of the geodesic that leaves `x` with velocity `u`."""
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The length of the geodesic from `x` to `y`, on a space that has a closed form for it.
@@ -122,7 +122,7 @@ class SemiRiemannianManifold(CheckedManifold):
         )
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        """The step that optimizers take. A step that fails gives NaN, which they reject."""
+        """The retraction that optimizers step by. A failed step gives NaN, which they reject."""
         return self.expmap(x, u)
 
     def transp_follow_expmap(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:

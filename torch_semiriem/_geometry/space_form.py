@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.base import ScalingInfo, SemiRiemannianManifold
-from torch_semiriem._numerics.elementary import axis_signs, cusp_root, dot
+from torch_semiriem._geometry.blocks import recomputed
+from torch_semiriem._geometry.fast_paths import is_eager
+from torch_semiriem._numerics.elementary import axis_signs, cusp_root, dot, smoothed_root
 from torch_semiriem._numerics.torch_modes import widest_dtype
 from torch_semiriem._numerics.weights import scaled_weights
 
@@ -51,7 +53,7 @@ class SpaceForm(SemiRiemannianManifold):
         return self._paired("dist", x, y, 0.0, keepdim)
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        """`dist` squared; on a Riemannian space its Hessian is right at `x == y` too."""
+        """The squared distance; on a Riemannian space its Hessian is right at `x == y` too."""
         return self._paired("dist2", x, y, 0.0, keepdim)
 
     @__scaling__(ScalingInfo(1, smooth=-1))
@@ -77,7 +79,7 @@ class SpaceForm(SemiRiemannianManifold):
     def cdist(
         self, x: Tensor, y: Tensor, measure: Measure = "dist", smooth: float | Tensor = 0.0
     ) -> Tensor:
-        """A measure between all pairs of points, without an N × M × d array.
+        """Distances between all pairs of points, without an N × M × d array.
 
         The default, "dist", drops the sign of the interval. To rank points in a space with time,
         as a graph's embedding does, pass "interval". Wide points take one matrix product, and keep
@@ -107,7 +109,15 @@ class SpaceForm(SemiRiemannianManifold):
             )
         if measure != "dissimilarity" and (isinstance(smooth, Tensor) or smooth != 0):
             raise ValueError(f"smooth applies to measure='dissimilarity', not to {measure!r}")
-        return self._all_pairs(measure, x, y, _checked_smooth(measure, smooth, x))
+        smooth = _checked_smooth(measure, smooth, x)
+        if not (isinstance(smooth, Tensor) and is_eager(x, y)):
+            return self._all_pairs(measure, x, y, smooth)
+
+        # The blocks of `_all_pairs` know the derivatives of the points alone.
+        def smoothed(x: Tensor, y: Tensor, smooth: Tensor) -> Tensor:
+            return smoothed_root(self._all_pairs(measure, x, y, 0.0).square(), smooth)
+
+        return smoothed(x, y, smooth) if smooth.dim() else recomputed(smoothed, x, y, smooth)
 
     @__scaling__(ScalingInfo(1))
     def time_separation(self, x: Tensor, y: Tensor) -> Tensor:
@@ -183,7 +193,7 @@ class SpaceForm(SemiRiemannianManifold):
 
     @__scaling__(ScalingInfo(u=-1))
     def expmap0(self, u: Tensor) -> Tensor:
-        """`expmap` from the origin, held at the edge of the range that the dtype resolves.
+        """The exponential map at the origin, clamped to the numerical range of the dtype.
 
         `u` has a point's shape. On a quadric its entry along the origin is ignored.
         """
@@ -192,7 +202,7 @@ class SpaceForm(SemiRiemannianManifold):
 
     @__scaling__(ScalingInfo(1))
     def logmap0(self, x: Tensor) -> Tensor:
-        """`logmap` from the origin to `x`.
+        """The logarithmic map at the origin: `logmap` from there to `x`.
 
         Raises:
             ValueError: If no single geodesic joins the two: see `has_geodesic`.
@@ -289,14 +299,15 @@ class SpaceForm(SemiRiemannianManifold):
 
         Args:
             x: Points of shape `(..., N, p + q)`.
-            weights: Of shape `(..., N)`; only their ratios count. Equal by default.
+            weights: Of shape `(..., N)`; only their ratios count. Equal by default. For k-means,
+                pass one row for each cluster.
 
         Returns:
             Points of shape `(..., p + q)`.
 
         Raises:
-            ValueError: If a weight is negative or not finite, or all are 0. Off the CPU, and
-                under vmap, export and compile, that centroid is NaN.
+            ValueError: If a weight is negative or not finite, or a whole row is 0, as for an empty
+                cluster. Off the CPU, and under vmap, export and compile, that centroid is NaN.
         """
         self._validate(x)
         if x.dim() < 2 or x.shape[-2] == 0:
@@ -330,7 +341,10 @@ class SpaceForm(SemiRiemannianManifold):
         """
 
     def _all_pairs(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
-        return self._measure(measure, x.unsqueeze(-2), y.unsqueeze(-3), smooth)
+        def of_block(x: Tensor, y: Tensor) -> Tensor:
+            return self._measure(measure, x.unsqueeze(-2), y.unsqueeze(-3), smooth)
+
+        return recomputed(of_block, x, y)
 
     def _expmap0(self, u: Tensor) -> Tensor:
         return self.retr(self._origin(u), u)

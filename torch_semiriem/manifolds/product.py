@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_semiriem._geometry.blocks import recomputed
 from torch_semiriem._geometry.fast_paths import is_ours
 from torch_semiriem._geometry.measures import from_interval
 from torch_semiriem._geometry.quadric.quadric import Quadric
@@ -99,7 +100,7 @@ class Product(SpaceForm):
         return _join(ends), _join(carried)
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        """The factors' logarithms.
+        """The logarithmic map in each factor.
 
         Raises:
             ValueError: If no single geodesic joins the points in some factor.
@@ -130,7 +131,7 @@ class Product(SpaceForm):
         return null, negative, positive
 
     def at_edge(self, x: Tensor) -> Tensor:
-        """Which points have reached, in some factor, the edge of the range of their dtype."""
+        """Which points have reached, in some factor, the limit of their dtype's numerical range."""
         held = (space.at_edge(*own) for space, own in self._split(x) if isinstance(space, Quadric))
         return sum(held, x.new_zeros(x.shape[:-1])) > 0
 
@@ -142,8 +143,12 @@ class Product(SpaceForm):
         # A user's factor may have an interval of its own, which its cdist would pass over.
         if any(type(space).interval is not SpaceForm.interval for space in self.spaces):
             return super()._all_pairs(measure, x, y, smooth)
-        interval = _total(space.cdist(a, b, "interval") for space, (a, b) in self._split(x, y))
-        return from_interval(measure, interval, smooth, has_space=self.signature(x)[2] > 0)
+
+        def of_block(x: Tensor, y: Tensor) -> Tensor:
+            interval = _total(space.cdist(a, b, "interval") for space, (a, b) in self._split(x, y))
+            return from_interval(measure, interval, smooth, has_space=self.signature(x)[2] > 0)
+
+        return recomputed(of_block, x, y)
 
     def _expmap0(self, u: Tensor) -> Tensor:
         return self._joined("expmap0", u)

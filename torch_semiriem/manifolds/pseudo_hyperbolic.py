@@ -45,7 +45,7 @@ class PseudoHyperbolic(Quadric):
 
 
 class Hyperbolic(PseudoHyperbolic):
-    """Hyperbolic space: the upper sheet of `PseudoHyperbolic(1, n)`.
+    """Hyperbolic space as the hyperboloid (Lorentz model), one sheet of `PseudoHyperbolic(1, n)`.
 
     Args:
         n: The dimension; a point has n + 1 coordinates.

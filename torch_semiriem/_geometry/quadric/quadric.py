@@ -122,7 +122,7 @@ class Quadric(SpaceForm):
         return self._layout.tangent(point, point.turning(round_block), free)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        """`x cos √z + u sin √z / √z` with `z = <u,u>/<x,x>`, for every causal type of `u`."""
+        """The exponential map `x cos √z + u sin √z / √z`, where `z = <u,u>/<x,x>` has any sign."""
         return self._follow(x, u, None, hold=False)[0]
 
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,15 +130,15 @@ class Quadric(SpaceForm):
         return self._follow(x, u, v, hold=False)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        """`expmap`, held at the edge of the range that the dtype resolves: see `at_edge`."""
+        """`expmap`, clamped to the numerical range of the dtype: see `at_edge`."""
         return self._follow(x, u, None, hold=True)[0]
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """`retr(x, u)`, and `v` parallel-transported; a point held at the edge loses `v`."""
+        """`retr(x, u)`, and `v` parallel-transported; a point that is clamped loses `v`."""
         return self._follow(x, u, v, hold=True)
 
     def at_edge(self, x: Tensor) -> Tensor:
-        """Which points have reached the edge of the range that their dtype resolves.
+        """Which points have reached the limit of the numerical range of their dtype.
 
         Optimizers hold a point there: about 14.6 radii from the origin in float32, 34.7 in float64.
         """
@@ -146,11 +146,11 @@ class Quadric(SpaceForm):
         return reach >= 0.99 * edge(x.dtype) * self.radius
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        """The velocity of the geodesic that leaves `x` and reaches `y` at time 1.
+        """The logarithmic map: the velocity of the geodesic from `x` that reaches `y` at time 1.
 
         Raises:
             ValueError: If no single geodesic joins the points, that is if `<x,y>/<x,x> <= -1`.
-                Under vmap, export and compile such a pair gives NaN.
+                See `has_geodesic`. Under vmap, export and compile such a pair gives NaN.
         """
         start, end = self._point(x), self._point(y)
         pair = self._joined(lengths.chords(start, end))
@@ -162,7 +162,7 @@ class Quadric(SpaceForm):
 
         Raises:
             ValueError: If no single geodesic joins the points, that is if `<x,y>/<x,x> <= -1`.
-                Under vmap, export and compile such a pair gives NaN.
+                See `has_geodesic`. Under vmap, export and compile such a pair gives NaN.
         """
         start, end, (round_block, free) = self._point(x), self._point(y), self._split(v)
         pair = self._joined(lengths.chords(start, end))
@@ -284,6 +284,11 @@ class Quadric(SpaceForm):
 
     def _all_pairs(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
         if x.shape[-1] < all_pairs.LEAST_WIDTH or fused_lengths.beats_a_product(self, x, y, smooth):
+            # A kernel makes no temporaries, and so needs no blocks.
+            if type(self)._measure is Quadric._measure and fused_lengths.applies(
+                self, x, y, smooth
+            ):
+                return self._measure(measure, x.unsqueeze(-2), y.unsqueeze(-3), smooth)
             return super()._all_pairs(measure, x, y, smooth)
         return all_pairs.by_product(
             x,
