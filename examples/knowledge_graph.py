@@ -1,4 +1,4 @@
-"""Complete a knowledge graph: entities are points, and each relation is a learnt isometry.
+"""Link prediction in a knowledge graph: entities are points, and relations are isometries.
 
 The folder holds `train`, `valid` and `test`, with a head, a relation and a tail on each line.
 Without one, this makes up a family tree.
@@ -88,16 +88,16 @@ class Model(torch.nn.Module):
         left = torch.cat([-2 * self.signs * x, x_square, torch.ones_like(x_square)], 1)
         return left @ torch.cat([y, torch.ones_like(y_square), y_square], 1).T
 
-    def loss(self, batch: Tensor, drawn: Tensor, chances: Tensor, recipe: Recipe) -> Tensor:
-        """Cross-entropy over all entities, of which each one `drawn` stands for 1 / its chance."""
+    def loss(self, batch: Tensor, drawn: Tensor, probs: Tensor, recipe: Recipe) -> Tensor:
+        """Cross-entropy over all entities: each one `drawn` stands for 1 / its probability."""
         heads, relations, tails = batch.T
         wanted = heads, tails, drawn
         starts, ends, others = self.points(torch.cat(wanted)).split(list(map(len, wanted)))
         queries = self.maps(starts, relations)
-        # The head is always a rival, or a map near the identity would give it the first place.
+        # The head is always a negative sample, or a map near the identity would rank it first.
         chords = (queries[:, None] - torch.stack([ends, starts], 1)).square() @ self.signs
         true, own = self.score(chords, relations, self.bias[batch[:, [2, 0]]]).split(1, 1)
-        bias = self.bias[drawn] - chances[drawn].log()
+        bias = self.bias[drawn] - probs[drawn].log()
         false = self.score(self.chords(queries, others), relations, bias)
         entropy = -torch.cat([true - self.margin[relations], own, false], 1).log_softmax(1)[:, 0]
         sizes = starts.square().sum(1) + ends.square().sum(1)
@@ -115,15 +115,15 @@ def train(model: Model, facts: Tensor, recipe: Recipe, *, progress: bool = False
     optimizer = sr.SemiRiemAdam(groups)
     steps = recipe.epochs * math.ceil(len(facts) / recipe.batch)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
-    # A batch shares its negatives. Frequent entities are the likelier rivals, so draw them more.
+    # A batch shares its negatives. Frequent entities are the harder ones, so draw them more.
     weights = (1 + facts[:, 2].bincount(minlength=len(model.bias))).sqrt()
-    chances = (recipe.negatives * weights / weights.sum()).clamp_max(1)
+    probs = (recipe.negatives * weights / weights.sum()).clamp_max(1)
 
     with trange(recipe.epochs, desc="training", unit="epoch", disable=not progress) as epochs:
         for _ in epochs:
             for batch in facts[torch.randperm(len(facts))].split(recipe.batch):
-                drawn = chances.bernoulli().nonzero()[:, 0]
-                loss = model.loss(batch, drawn, chances, recipe)
+                drawn = probs.bernoulli().nonzero()[:, 0]
+                loss = model.loss(batch, drawn, probs, recipe)
                 optimizer.zero_grad()
                 loss.backward()
                 optimizer.step()

@@ -18,7 +18,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 
 import torch_semiriem as sr
 
-BATCH, RIVALS = 256, 10
+BATCH, NEGATIVES = 256, 10
 
 
 class Tree(torch.nn.Module):
@@ -29,8 +29,8 @@ class Tree(torch.nn.Module):
         self.table = sr.nn.ShardedManifoldEmbedding(nodes, sr.Hyperbolic(5))
 
     def forward(self, children: torch.Tensor) -> torch.Tensor:
-        rivals = torch.randint(self.table.num_embeddings, (len(children), RIVALS))
-        points = self.table(torch.cat([children, (children - 1) // 2, rivals], 1))
+        negatives = torch.randint(self.table.num_embeddings, (len(children), NEGATIVES))
+        points = self.table(torch.cat([children, (children - 1) // 2, negatives], 1))
         distances = self.table.manifold.dist(points[:, :1], points[:, 1:])
         return -(-distances).log_softmax(1)[:, 0].mean()
 

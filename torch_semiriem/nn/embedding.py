@@ -1,4 +1,4 @@
-"""A look-up table of points on a manifold."""
+"""An embedding table of points on a manifold."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""The chance of an edge between two points, without a direction and with one."""
+"""The probability of an undirected or a directed edge between two points."""
 
 import math
 import numbers
@@ -65,11 +65,11 @@ class _Likelihood(torch.nn.Module):
 
 
 class FermiDirac(_Likelihood):
-    """The logit of an edge without a direction, `(radius - interval) / temperature`.
+    """The Fermi-Dirac decoder: an undirected edge's logit, `(radius - interval) / temperature`.
 
     Args:
-        space: Minkowski space, a quadric or a `Product`.
-        radius: The interval at which the chance is a half. Like it, a signed squared length.
+        space: A Minkowski space, a pseudo-hyperbolic space, a pseudo-sphere or a `Product`.
+        radius: The interval at which the probability is a half: a signed squared distance.
         temperature: The width of the step from likely to unlikely, in the same unit.
         learn: Make the parameters `radius` and `log_temperature`, which start at these values.
         device: That of the parameters.
@@ -101,7 +101,7 @@ class FermiDirac(_Likelihood):
 class TripleFermiDirac(_Likelihood):
     """The log-probability of an edge from x to y, after Sim et al. (ICML 2021).
 
-    With σ the logistic function, s the `interval` and t the `time_difference`, the chance is
+    With σ the logistic function, s the `interval` and t the `time_difference`, the probability is
 
         [σ((radius - s) / temperature) σ(t / time_temperature) σ(-fade t / time_temperature)]^(1/3)
 
@@ -112,7 +112,7 @@ class TripleFermiDirac(_Likelihood):
         space: A space with one time direction, such as `Minkowski(1, q)` or `AntiDeSitter(n)`.
         radius: As in `FermiDirac`. At 0 the step lies on the light cone.
         temperature: As in `FermiDirac`.
-        time_temperature: The time over which the chance falls toward the past.
+        time_temperature: The time over which the probability falls toward the past.
         fade: How fast it falls toward the future, as a share of that rate.
         learn: Make the parameters `radius`, `log_temperature`, `log_time_temperature` and
             `log_fade`, which start at these values.
@@ -123,9 +123,9 @@ class TripleFermiDirac(_Likelihood):
         ValueError: If the space has no timelike direction, or several.
 
     Example:
-        >>> log_chance = sr.nn.TripleFermiDirac(sr.Minkowski(1, 1))
+        >>> log_prob = sr.nn.TripleFermiDirac(sr.Minkowski(1, 1))
         >>> others = torch.tensor([[1.0, 0.0], [-1.0, 0.0], [9.0, 0.0]])  # Soon, earlier, late.
-        >>> log_chance(torch.zeros(2), others).exp().round(decimals=2)
+        >>> log_prob(torch.zeros(2), others).exp().round(decimals=2)
         tensor([0.7000, 0.0900, 0.2200])
     """
 

@@ -1,4 +1,4 @@
-"""A look-up table whose rows are divided among processes."""
+"""An embedding table whose rows are divided among processes."""
 
 from collections.abc import Callable
 from typing import Any, Self
