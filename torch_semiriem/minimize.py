@@ -38,7 +38,7 @@ class MinimizeResult:
     Attributes:
         x: The last accepted point: a tensor, or a tuple of them if `x0` was several.
         fun: The cost there.
-        grad_norm: The gradient's companion norm there.
+        grad_norm: The Riemannian gradient's norm there.
         nit: The number of accepted steps.
         nfev: The number of calls of the cost.
         status: Why the solver stopped.
@@ -86,7 +86,7 @@ def minimize(
             for the tensor's own `.manifold`, or else Euclidean space.
         method: Steepest descent (`SemiRiemSGD` with a line search), `SemiRiemCG`, `SemiRiemLBFGS`,
             `SemiRiemNewton` or `SemiRiemTrustRegion`.
-        tol: Stop when the gradient's companion norm is at most this: by default 1e-8 in float64
+        tol: Stop when the Riemannian gradient's norm is at most this: by default 1e-8 in float64
             and 1e-4 in float32.
         max_iter: Stop after this many steps.
         callback: Gets the result so far after each step, and may raise `StopIteration`.

@@ -1,14 +1,14 @@
 """Showing autograd a value that a fast path computed, which knows its first derivatives alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_semiriem._geometry import pair_hessian
 from torch_semiriem._geometry.fast_paths import is_eager
-
-Gradients = Callable[..., Sequence[Tensor | None]]
+from torch_semiriem._geometry.pair_hessian import Gradients
 
 
 def attach(
@@ -18,10 +18,32 @@ def attach(
 
     `gradients(*inputs, grad, wanted)` is its backward pass. Higher derivatives and transforms take
     theirs from `in_full(*inputs)`, the same function in plain torch.
+
+    Two inputs with one dimension more than `value` are taken for broadcast points. A solver may
+    then call `gradients` with other points, of any strides and in float64: see `pair_hessian`.
     """
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
         return _Attached.apply(lambda: value, gradients, in_full, *inputs)
     return value
+
+
+def prepare_for_solver(loss: Tensor, unit: float) -> None:
+    """Let the measures behind `loss` give Hessian products cheaply, though with fewer digits.
+
+    Call it on a finished loss, so that the derivatives which that took itself are not affected.
+
+    Args:
+        loss: Will be differentiated twice, and no further.
+        unit: A length over which the geometry changes little.
+    """
+    waiting: list[Any] = [loss.grad_fn]
+    seen = {None}
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            waiting += [source for source, _ in node.next_functions]
+            if hasattr(node, "solver_unit"):
+                node.solver_unit = unit
 
 
 class _Attached(torch.autograd.Function):
@@ -36,13 +58,21 @@ class _Attached(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, arguments: tuple[Any, ...], output: Tensor) -> None:
         _, ctx.gradients, ctx.in_full, *inputs = arguments
+        ctx.solver_unit = ctx.expansion = None
         ctx.save_for_backward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         inputs, wanted, again = ctx.saved_tensors, ctx.needs_input_grad[3:], torch.is_grad_enabled()
+        if not again and ctx.expansion is not None:
+            return None, None, None, *ctx.expansion.pulled_back(grad)
         if not again and is_eager(*inputs, grad):
             return None, None, None, *ctx.gradients(*inputs, grad, wanted)
+        # The request holds for one pass.
+        unit, ctx.solver_unit = ctx.solver_unit, None
+        if unit and is_eager(*inputs, grad) and pair_hessian.applies(inputs, grad, unit):
+            ctx.expansion = pair_hessian.Expansion(ctx.gradients, wanted, grad, *inputs)
+            return None, None, None, *pair_hessian.Gradient.apply(ctx.expansion, grad, *inputs)
         with torch.enable_grad():
             # Fresh views keep the roles apart when two inputs are one, or one came from the other.
             views = [tensor.view_as(tensor) for tensor in inputs]

@@ -37,7 +37,7 @@ class SemiRiemCG(Solver):
             O(n³) for a point of n coordinates, and takes more iterations.
         generator: Seeds the random frames, once.
         seed: In place of a generator, the seed itself, as a group holds it.
-        tol: Stop when the gradient's companion norm is at most this: by default 1e-8 in float64
+        tol: Stop when the Riemannian gradient's norm is at most this: by default 1e-8 in float64
             and 1e-4 in float32.
         manifold: That of every group that names none, or the record in a saved group.
 

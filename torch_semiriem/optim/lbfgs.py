@@ -27,7 +27,7 @@ class SemiRiemLBFGS(Solver):
         params: Parameters, named parameters or groups. A group may give its `manifold`.
         history_size: How many steps, each with its change of the gradient, are remembered.
         line_search: The strong Wolfe search, or Armijo's backtracking.
-        tol: Stop when the gradient's companion norm is at most this: by default 1e-8 in float64
+        tol: Stop when the Riemannian gradient's norm is at most this: by default 1e-8 in float64
             and 1e-4 in float32.
         manifold: That of every group that names none, or the record in a saved group.
 

@@ -1,6 +1,5 @@
 """Newton's method with a line search."""
 
-import math
 from typing import Literal
 
 from torch.optim.optimizer import ParamsT
@@ -14,19 +13,22 @@ from torch_semiriem.optim._solving.truncated_cg import check_max_inner, minimize
 
 # Near a minimum this accepts the Newton step itself, which keeps the rate quadratic.
 _FLATNESS = 0.9
+# After a full step, the next may be this many times as long.
+_GROWTH = 2.0
 
 
 class SemiRiemNewton(Solver):
     """Inexact Newton: conjugate gradients solve `D²f η = -Df`, and a search follows η.
 
-    The Hessian includes the manifold's curvature term, and is never formed. Where it is not
-    positive the solve stops early, with a direction that still descends.
+    The Hessian includes the manifold's curvature term, and is never formed. The solve stays within
+    a radius that follows the last step's success, so its direction descends even where the Hessian
+    is indefinite or singular.
 
     Args:
         params: Parameters, named parameters or groups. A group may give its `manifold`.
         line_search: The strong Wolfe search, or Armijo's backtracking as in the paper.
         max_inner: A cap on the Hessian products of one iteration.
-        tol: Stop when the gradient's companion norm is at most this: by default 1e-8 in float64
+        tol: Stop when the Riemannian gradient's norm is at most this: by default 1e-8 in float64
             and 1e-4 in float32.
         manifold: That of every group that names none, or the record in a saved group.
 
@@ -63,10 +65,15 @@ class SemiRiemNewton(Solver):
     ) -> Outcome:
         space, options = objective.space, self._options
         tol, kind = self._tolerance(space), options["line_search"]
-        step = minimize_model(objective, start, math.inf, tol, options["max_inner"])
+        # The search can shorten a step, so there is a floor. Cusps would shrink the radius to 0.
+        radius = max(memory.reach, space.first_length(start.x))
+        step = minimize_model(objective, start, radius, tol, options["max_inner"], for_search=True)
         found = search(Line(objective, start, step.vector), 1.0, kind, _FLATNESS)
         if found.end is None:
-            # A Hessian that all but vanishes gives a step too long for any search to shorten.
+            # A wrong Hessian may give a useless direction.
             t = space.first_length(start.x) / start.grad_norm
             found = search(Line(objective, start, -start.gradient), t, kind, _FLATNESS)
-        return None if found.end is None else (found.end, Memory())
+            return None if found.end is None else (found.end, Memory())
+        length = found.t * step.length
+        reach = length if found.t < 1 else max(radius, _GROWTH * length)
+        return found.end, Memory(reach=reach)

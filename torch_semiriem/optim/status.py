@@ -7,7 +7,7 @@ class Status(enum.IntEnum):
     """Where a solver stands. Only `CONVERGED` is a success; as in SciPy, it is 0.
 
     Attributes:
-        CONVERGED: The gradient's companion norm is at most `tol`.
+        CONVERGED: The Riemannian gradient's norm is at most `tol`.
         RUNNING: The solver has not stopped.
         STALLED: No step lowers the cost or the gradient any further.
         UNBOUNDED: The cost seems to have no minimum.
@@ -38,7 +38,7 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The cost seems to have no minimum: it fell past any plausible value, or led a point away "
-        "to the edge of the range that its dtype resolves. Check its sign, or add a penalty."
+        "to the limit of its dtype's numerical range. Check its sign, or add a penalty."
     ),
     Status.MAX_ITER: "The iterations are used up. Continue from x, or raise max_iter.",
     Status.STOPPED: "The callback raised StopIteration.",

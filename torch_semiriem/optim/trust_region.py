@@ -25,7 +25,7 @@ class SemiRiemTrustRegion(Solver):
         params: Parameters, named parameters or groups. A group may give its `manifold`.
         radius: The ball's first radius: by default 1, or the manifold's own radius.
         max_inner: A cap on the Hessian products for one trial step.
-        tol: Stop when the gradient's companion norm is at most this: by default 1e-8 in float64
+        tol: Stop when the Riemannian gradient's norm is at most this: by default 1e-8 in float64
             and 1e-4 in float32.
         manifold: That of every group that names none, or the record in a saved group.
 

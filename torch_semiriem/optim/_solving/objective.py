@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_semiriem._geometry import known_gradients
 from torch_semiriem.optim._core import closures, distributed, gradients
 from torch_semiriem.optim._core.parameters import real_part
 from torch_semiriem.optim._solving.product_space import ProductSpace, Vector
@@ -58,6 +59,7 @@ class Objective:
         closure: Returns the loss, with or without calling `backward` on it.
         second_order: Keep the last gradient's graph, for exact Hessian products.
         maximize: Negate the loss.
+        quick: Let our distances give their share of those products cheaply, to half the digits.
 
     Attributes:
         calls: How often the closure has run.
@@ -66,10 +68,16 @@ class Objective:
     """
 
     def __init__(
-        self, space: ProductSpace, closure: Closure, *, second_order: bool, maximize: bool = False
+        self,
+        space: ProductSpace,
+        closure: Closure,
+        *,
+        second_order: bool,
+        maximize: bool = False,
+        quick: bool = False,
     ) -> None:
         self.space, self.calls, self.sign = space, 0, -1.0 if maximize else 1.0
-        self._closure, self._exact = closure, second_order
+        self._closure, self._exact, self._quick = closure, second_order, quick
         self.first_returned: Any = None
         self._placed: Vector | None = None
         self._graph: Sequence[Tensor] | None = None
@@ -172,6 +180,8 @@ class Objective:
         can_derive = is_owed and isinstance(returned, Tensor) and returned.requires_grad
         grads: Sequence[Tensor | None]
         if can_derive and not is_shared and math.isfinite(loss):
+            if self._exact and self._quick:
+                known_gradients.prepare_for_solver(returned, self.space.unit)
             try:
                 grads = torch.autograd.grad(
                     returned, params, create_graph=self._exact, allow_unused=True

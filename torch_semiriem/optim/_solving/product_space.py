@@ -52,6 +52,7 @@ class ProductSpace:
     Attributes:
         eps: The rounding unit of the coarsest dtype.
         size: The number of real entries, over all shards.
+        unit: A length over which the geometry changes little.
     """
 
     def __init__(self, entries: Sequence[Entry], replicas: Replicas, *, fused: bool) -> None:
@@ -64,6 +65,7 @@ class ProductSpace:
             adapter_for(e.manifold, distributed.local(e.param), fused and e.group.get("fused"))
             for e in entries
         ]
+        self.unit = min(factor.unit for factor in self._factors)
         # A small problem's time goes to Python, so the methods of every inner loop are bound once.
         self._inners = [factor.inner for factor in self._factors]
         self._projections = [factor.project for factor in self._factors]
@@ -130,8 +132,8 @@ class ProductSpace:
 
     def first_length(self, x: Vector) -> float:
         """The length of a step to try when nothing is known: modest, but not lost in rounding."""
-        unit = min(factor.unit for factor in self._factors)
-        return max(unit, math.sqrt(self.eps) * self.collective.largest(max(map(_largest_entry, x))))
+        largest = self.collective.largest(max(map(_largest_entry, x)))
+        return max(self.unit, math.sqrt(self.eps) * largest)
 
     def in_units(self, u: Vector) -> float:
         """The largest entry of `u`, beside the radius of its manifold if that has one."""

@@ -80,7 +80,7 @@ class Solver(ManifoldOptimizer):
 
     @property
     def grad_norm(self) -> float:
-        """The gradient's companion norm after the last step; infinite before the first."""
+        """The Riemannian gradient's norm after the last step; infinite before the first."""
         return self._progress().grad_norm
 
     @abc.abstractmethod
@@ -170,7 +170,9 @@ class Solver(ManifoldOptimizer):
 
     def _objective(self, closure: Closure) -> Objective:
         maximize = self._options.get("maximize", False)
-        return Objective(self._space(), closure, second_order=self._second_order, maximize=maximize)
+        return Objective(
+            self._space(), closure, second_order=self._second_order, maximize=maximize, quick=True
+        )
 
     def _start(self, objective: Objective) -> Evaluation:
         space = objective.space

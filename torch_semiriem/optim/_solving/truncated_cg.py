@@ -7,11 +7,14 @@ from torch_semiriem import _arguments
 from torch_semiriem.optim._solving.objective import Evaluation, Objective
 from torch_semiriem.optim._solving.product_space import Vector
 
-# The residual must fall to this share of the gradient, or to the gradient's square if that is
-# less: the square makes the outer iteration converge quadratically.
-_FORCING = 0.1
+# The residual must fall to this share of the gradient, or to the step's length in units if that is
+# less. The model is no more accurate than that, and the outer iteration converges quadratically.
+_FORCING = 0.5
 # A residual this far below the solver's tolerance is accurate enough for the last step.
-_SHARE_OF_TOL = 0.1
+_SHARE_OF_TOL = 0.5
+# This share of the gradient's norm over the radius is added to every curvature. Along a symmetry
+# of the cost the Hessian vanishes at the minimum, and conjugate gradients would wander there.
+_DAMPING = 0.1
 # Rounding delays conjugate gradients beyond the dimension, where they would end.
 _SWEEPS = 4
 
@@ -22,7 +25,7 @@ class ModelStep(NamedTuple):
     vector: Vector
     length: float
     promise: float
-    on_boundary: bool = False
+    on_boundary: bool
 
 
 def check_max_inner(max_inner: int | None) -> None:
@@ -31,40 +34,45 @@ def check_max_inner(max_inner: int | None) -> None:
 
 
 def minimize_model(
-    objective: Objective, at: Evaluation, radius: float, tol: float, max_inner: int | None
+    objective: Objective,
+    at: Evaluation,
+    radius: float,
+    tol: float,
+    max_inner: int | None,
+    *,
+    for_search: bool = False,
 ) -> ModelStep:
     """Steihaug and Toint's truncated CG in the companion norm. Its step always descends.
 
-    Negative curvature is followed to the boundary. With an infinite `radius` it is followed as far
-    as positive curvature of that size would be, but at most as far again as the step so far.
+    Negative curvature is followed to the boundary. `for_search` follows it only as far as positive
+    curvature of that size would be: beside a cusp it does not last, and a line search can go on.
+    The damping fades with the gradient, which keeps the rate quadratic.
     """
     space, x, gradient = objective.space, at.x, at.gradient
-    target = max(at.grad_norm * min(at.grad_norm, _FORCING), _SHARE_OF_TOL * tol)
+    damping = _DAMPING * at.grad_norm / radius
     step, residual, direction = 0.0 * gradient, gradient, -gradient
     square = at.grad_norm * at.grad_norm
     # The products of the step and the direction follow from CG's orthogonality.
     step_square, overlap, direction_square, promise = 0.0, 0.0, square, 0.0
+    on_boundary = False
     for count in range(max_inner or _SWEEPS * space.size):
-        product = objective.hessian(at, direction)
+        product = objective.hessian(at, direction).plus(damping, direction)
         curvature = space.inner(x, direction, product)
         if not math.isfinite(curvature):
             if count:
                 break
             # Without a Hessian the linear model still gives a descent step.
             curvature = 0.0
-        t = square / abs(curvature) if curvature else math.inf
         limit = _to_boundary(step_square, overlap, direction_square, radius)
-        is_last = curvature <= 0 or t >= limit
-        if is_last and radius < math.inf:
-            t = limit
-        elif is_last:
-            reach = max(math.sqrt(step_square), space.first_length(x))
-            t = min(t, reach / math.sqrt(direction_square))
+        stiffness = abs(curvature) if for_search else curvature
+        on_boundary = square >= limit * stiffness
+        t = limit if on_boundary else square / stiffness
         longer = step.plus(t, direction)
         longer_square = step_square + t * (2 * overlap + t * direction_square)
-        if is_last:
+        if on_boundary or curvature < 0:
+            step, step_square = longer, longer_square
             promise += t * (square - t * curvature / 2)
-            return ModelStep(longer, math.sqrt(longer_square), promise, on_boundary=True)
+            break
         # Without the projection, rounding leads the residual out of the tangent space.
         residual = space.project(x, residual.plus(t, product))
         next_promise = t * square / 2
@@ -75,19 +83,19 @@ def minimize_model(
                 break
         step, step_square, promise = longer, longer_square, next_promise
         previous, square = square, space.inner(x, residual, residual)
+        share = min(_FORCING, math.sqrt(step_square) / space.unit)
+        target = max(share * at.grad_norm, _SHARE_OF_TOL * tol)
         if not square > target * target:
             break
         beta = square / previous
         overlap = beta * (overlap + t * direction_square)
         direction_square = square + beta * beta * direction_square
         direction = beta * direction - residual
-    return ModelStep(step, math.sqrt(step_square), promise)
+    return ModelStep(step, math.sqrt(step_square), promise + damping * step_square / 2, on_boundary)
 
 
 def _to_boundary(step_square: float, overlap: float, square: float, radius: float) -> float:
     """The t ≥ 0 at which `step + t direction` has the length `radius`."""
-    if radius == math.inf:
-        return math.inf
     along = overlap / math.sqrt(square)
     room = max(radius * radius - step_square, 0.0)
     return (math.sqrt(along * along + room) - along) / math.sqrt(square)
