@@ -1,4 +1,4 @@
-"""Steps and trust regions on frames beside geoopt and pymanopt, and their memory and drift."""
+"""Steps and trust regions on Stiefel manifolds beside geoopt and pymanopt; memory and drift."""
 
 import argparse
 import functools
@@ -117,7 +117,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     parser.add_argument("--steps", type=int, default=10_000, help="the length of the long run")
-    parser.add_argument("--rows", type=int, default=100, help="the frames' length in the long run")
+    parser.add_argument("--rows", type=int, default=100, help="the matrices' rows in the long run")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     options = parser.parse_args(argv)
     torch.manual_seed(0)
@@ -128,7 +128,7 @@ def main(argv=None):
     # First, because a child process starts with the peak of its parent.
     if "memory" in options.only:
         print_table(
-            "Peak memory of Adam on n × 10, float32, the problem included: MB, and frames",
+            "Peak memory of Adam on n × 10, float32, the problem included: MB, and matrices",
             ["space", "n = 10,000", "100,000", "1,000,000"],
             memory_rows(),
         )

@@ -133,7 +133,7 @@ def drift_rows(steps):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=10_000, help="the length of the long run")
+    parser.add_argument("--steps", type=int, default=10_000, help="the steps of the long run")
     options = parser.parse_args(argv)
     torch.manual_seed(0)
     for title, shape in SHAPES.items():

@@ -103,7 +103,7 @@ class FormGroup(MatrixGroup):
 class Orthogonal(FormGroup):
     """O(n): `AᵀA = I`. It has two components, by the sign of the determinant.
 
-    The trace metric is negative definite here; the companion is the Frobenius product.
+    The trace metric is negative definite here; the companion metric is the Frobenius product.
 
     Args:
         n: The number of rows.

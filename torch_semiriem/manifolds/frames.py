@@ -1,4 +1,4 @@
-"""Frames: some of the columns of a matrix in O(p, q) or in Sp(2n)."""
+"""Stiefel manifolds: some of the columns of a matrix in O(p, q) or in Sp(2n)."""
 
 import math
 
@@ -11,10 +11,11 @@ from torch_semiriem._geometry.matrix.stiefel import Stiefel
 
 
 class IndefiniteStiefel(Stiefel):
-    """The (p + q) × (a + b) matrices with `XᵀJX = K`: a timelike columns, then b spacelike ones.
+    """The indefinite Stiefel manifold: the (p + q) × (a + b) matrices with `XᵀJX = K`.
 
-    J and K have the signatures (p, q) and (a, b), and `<U, V> = tr(K UᵀJV)`. With p = a = 0 this
-    is the usual Stiefel manifold, with the Frobenius product. A step costs O(nk²) for n × k.
+    J and K have the signatures (p, q) and (a, b), so a columns are timelike and then b spacelike.
+    The scalar product is `<U, V> = tr(K UᵀJV)`. With p = a = 0 this is the usual Stiefel manifold,
+    with the Frobenius product. A step costs O(nk²) for n × k.
 
     Args:
         p: The number of timelike ambient axes, which come first.
@@ -57,9 +58,10 @@ class IndefiniteStiefel(Stiefel):
 
 
 class SymplecticStiefel(Stiefel):
-    """The 2n × 2k matrices with `XᵀΩX = Ω`, for `Ω = [[0, I], [-I, 0]]` of either size.
+    """The symplectic Stiefel manifold: the 2n × 2k matrices with `XᵀΩX = Ω`.
 
-    Columns i and k + i are a conjugate pair, and `<U, V> = tr(Ωᵀ UᵀΩV)`. A step costs O(nk²).
+    Ω is `[[0, I], [-I, 0]]` of either size, so columns i and k + i are a conjugate pair. The scalar
+    product is `<U, V> = tr(Ωᵀ UᵀΩV)`. A step costs O(nk²).
 
     Args:
         n: Half the number of rows.

@@ -21,7 +21,7 @@ class Hyperplane(LevelSet, ClosedFormLengths):
     """The points of R^{p,q} with `normal·x = offset`, where `·` is the Euclidean product.
 
     Geodesics are straight lines. With a null normal the scalar product is degenerate everywhere,
-    and the companion is the Euclidean product. The origin is the point nearest to zero.
+    and the companion metric is Euclidean. The origin is the point nearest to zero.
 
     Args:
         p: The number of timelike ambient axes, which come first.

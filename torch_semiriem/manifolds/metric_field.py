@@ -34,8 +34,8 @@ class Spectrum(NamedTuple):
 class MetricField(IntegratedManifold):
     """R^n, or the part of it where `metric` is finite, with `<u, v> = uᵀ metric(x) v`.
 
-    The companion is the matrix absolute value of the metric. It costs O(n³) a point, and autograd
-    differentiates it in `x` only where the metric's eigenvalues are distinct.
+    The companion metric is the matrix absolute value of the metric. It costs O(n³) a point, and
+    autograd differentiates it in `x` only where the metric's eigenvalues are distinct.
     Optimizers step along straight lines. `expmap`, `logmap` and `transp` integrate the geodesic
     equation, with Christoffel symbols from autograd. The origin is zero, or all ones if the
     metric is not finite at zero.
@@ -128,7 +128,7 @@ class MetricField(IntegratedManifold):
         return self._broadcast(x, u)[1].contiguous()
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        """`x + u`; NaN, which optimizers reject, if that is over 90% of the way to the edge."""
+        """`x + u`; NaN, which optimizers reject, if that is over 90% of the way to the boundary."""
         self._validate(x, u)
         beyond = self._restrict(x + u / _SHARE_TO_EDGE)
         return torch.where(beyond.isnan(), torch.nan, self._restrict(x + u))

@@ -25,8 +25,8 @@ _STEP_MARGIN = 4
 class SymmetricPositiveDefinite(MatrixSpace):
     """The symmetric positive definite matrices, with the flat `<U, V> = tr(UᵀJV)`.
 
-    The companion is the Frobenius product. Geodesics are straight lines and may reach the edge of
-    the cone, so optimizers step by `retr`, which cannot.
+    The companion metric is the Frobenius product. Geodesics are straight lines and may leave the
+    cone, so optimizers step by `retr`, which cannot.
 
     Args:
         n: The number of rows.
@@ -47,7 +47,7 @@ class SymmetricPositiveDefinite(MatrixSpace):
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """`X + U` if that is at least `X/2`, else the nearest matrix that is; NaN on overflow.
 
-        So a step that would leave the cone slides along its edge. One that only shortened or
+        So a step that would leave the cone slides along its boundary. One that only shortened or
         curved back would let solvers jam there, even with the minimum well inside.
         """
         y = self._project(x + self.proju(x, u))
@@ -91,7 +91,7 @@ class SymmetricPositiveDefinite(MatrixSpace):
     def projx(self, x: Tensor) -> Tensor:
         """The symmetric part of `x`, with its eigenvalues made positive if it is not definite.
 
-        Negative eigenvalues are mirrored, since a point on the edge would be a poor start.
+        Negative eigenvalues are mirrored, since a point on the boundary would be a poor start.
 
         Raises:
             ValueError: If `x` is not finite, or so large that the result overflows.
