@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import geoopt
 import torch
@@ -14,6 +15,26 @@ Hessian = Callable[[Tensor, Tensor], Tensor]
 
 # Vectors are transported together up to this many entries: few calls, and small temporaries.
 _STACK_ENTRIES = 1 << 18
+
+
+def prepare_for_solver(loss: Tensor, unit: float) -> None:
+    """Let the distances behind `loss` give Hessian products cheaply, though with fewer digits.
+
+    It marks the nodes of `known_gradients`. Call it on a finished loss, so that any derivative
+    which that took itself stays exact.
+
+    Args:
+        loss: Will be differentiated twice, and no further.
+        unit: A length over which the geometry changes little.
+    """
+    waiting: list[Any] = [loss.grad_fn]
+    seen = {None}
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            waiting += [source for source, _ in node.next_functions]
+            if hasattr(node, "solver_unit"):
+                node.solver_unit = unit
 
 
 class Adapter:

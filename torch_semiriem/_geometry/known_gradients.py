@@ -27,25 +27,6 @@ def attach(
     return value
 
 
-def prepare_for_solver(loss: Tensor, unit: float) -> None:
-    """Let the measures behind `loss` give Hessian products cheaply, though with fewer digits.
-
-    Call it on a finished loss, so that the derivatives which that took itself are not affected.
-
-    Args:
-        loss: Will be differentiated twice, and no further.
-        unit: A length over which the geometry changes little.
-    """
-    waiting: list[Any] = [loss.grad_fn]
-    seen = {None}
-    while waiting:
-        if (node := waiting.pop()) not in seen:
-            seen.add(node)
-            waiting += [source for source, _ in node.next_functions]
-            if hasattr(node, "solver_unit"):
-                node.solver_unit = unit
-
-
 class _Attached(torch.autograd.Function):
     # Inside vmap only unbatched inputs get here, but torch still asks for a rule.
     generate_vmap_rule = True
@@ -58,6 +39,7 @@ class _Attached(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, arguments: tuple[Any, ...], output: Tensor) -> None:
         _, ctx.gradients, ctx.in_full, *inputs = arguments
+        # `adapter.prepare_for_solver` sets the unit.
         ctx.solver_unit = ctx.expansion = None
         ctx.save_for_backward(*inputs)
 

@@ -67,7 +67,8 @@ class SemiRiemNewton(Solver):
         tol, kind = self._tolerance(space), options["line_search"]
         # The search can shorten a step, so there is a floor. Cusps would shrink the radius to 0.
         radius = max(memory.reach, space.first_length(start.x))
-        step = minimize_model(objective, start, radius, tol, options["max_inner"], for_search=True)
+        rule = {"for_search": True, "undamped": self._is_undamped}
+        step = minimize_model(objective, start, radius, tol, options["max_inner"], **rule)
         found = search(Line(objective, start, step.vector), 1.0, kind, _FLATNESS)
         if found.end is None:
             # A wrong Hessian may give a useless direction.

@@ -65,7 +65,9 @@ class SemiRiemTrustRegion(Solver):
         radius = memory.reach or options["radius"] or space.first_length(start.x)
         tol = self._tolerance(space)
         for _ in range(MOST_TRIALS):
-            step = minimize_model(objective, start, radius, tol, options["max_inner"])
+            step = minimize_model(
+                objective, start, radius, tol, options["max_inner"], undamped=self._is_undamped
+            )
             if not step.promise > 0:
                 break
             # Where the cost is flat to rounding, a trial measures its decrease by the slopes.

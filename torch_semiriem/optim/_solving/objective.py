@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_semiriem._geometry import known_gradients
+from torch_semiriem._geometry.adapter import prepare_for_solver
 from torch_semiriem.optim._core import closures, distributed, gradients
 from torch_semiriem.optim._core.parameters import real_part
 from torch_semiriem.optim._solving.product_space import ProductSpace, Vector
@@ -181,7 +181,7 @@ class Objective:
         grads: Sequence[Tensor | None]
         if can_derive and not is_shared and math.isfinite(loss):
             if self._exact and self._quick:
-                known_gradients.prepare_for_solver(returned, self.space.unit)
+                prepare_for_solver(returned, self.space.unit)
             try:
                 grads = torch.autograd.grad(
                     returned, params, create_graph=self._exact, allow_unused=True

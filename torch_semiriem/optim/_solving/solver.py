@@ -53,6 +53,15 @@ class Solver(ManifoldOptimizer):
     """
 
     _second_order = False
+    # A solver that was pickled before the inner solve was damped goes on without that.
+    _is_undamped = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_is_undamped": self._is_undamped}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # `load_state_dict` comes here too, without the defaults.
+        super().__setstate__({"_is_undamped": True, **state} if "defaults" in state else state)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Make one iteration, unless the solver has stopped at this very cost and gradient.

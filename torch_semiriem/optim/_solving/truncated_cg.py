@@ -9,7 +9,8 @@ from torch_semiriem.optim._solving.product_space import Vector
 
 # The residual must fall to this share of the gradient, or to the step's length in units if that is
 # less. The model is no more accurate than that, and the outer iteration converges quadratically.
-_FORCING = 0.5
+# A line search makes up for a rougher step.
+_FORCING, _FORCING_FOR_SEARCH = 0.1, 0.5
 # A residual this far below the solver's tolerance is accurate enough for the last step.
 _SHARE_OF_TOL = 0.5
 # This share of the gradient's norm over the radius is added to every curvature. Along a symmetry
@@ -41,15 +42,18 @@ def minimize_model(
     max_inner: int | None,
     *,
     for_search: bool = False,
+    undamped: bool = False,
 ) -> ModelStep:
     """Steihaug and Toint's truncated CG in the companion norm. Its step always descends.
 
     Negative curvature is followed to the boundary. `for_search` follows it only as far as positive
     curvature of that size would be: beside a cusp it does not last, and a line search can go on.
-    The damping fades with the gradient, which keeps the rate quadratic.
+    The damping fades with the gradient, which keeps the rate quadratic. `undamped` is the rule of
+    solvers that were pickled before there was any.
     """
     space, x, gradient = objective.space, at.x, at.gradient
-    damping = _DAMPING * at.grad_norm / radius
+    damping = 0.0 if undamped else _DAMPING * at.grad_norm / radius
+    forcing = _FORCING_FOR_SEARCH if for_search else _FORCING
     step, residual, direction = 0.0 * gradient, gradient, -gradient
     square = at.grad_norm * at.grad_norm
     # The products of the step and the direction follow from CG's orthogonality.
@@ -83,7 +87,9 @@ def minimize_model(
                 break
         step, step_square, promise = longer, longer_square, next_promise
         previous, square = square, space.inner(x, residual, residual)
-        share = min(_FORCING, math.sqrt(step_square) / space.unit)
+        share = min(forcing, math.sqrt(step_square) / space.unit)
+        if undamped:
+            share = min(_FORCING, at.grad_norm)
         target = max(share * at.grad_norm, _SHARE_OF_TOL * tol)
         if not square > target * target:
             break
