@@ -76,12 +76,15 @@ def by_product(
         # What is lost here is about the square of the points' own rounding.
         share = eps * (ROUNDINGS + x.shape[-1] / 8)
     bound_dtype, is_large = dtype if can_select else wide, can_select and blocks.are_many(x, y)
-    rows, row_bounds = _factors(
-        lambda x: _as_rows(terms_of(x.to(wide)), share, bound_dtype), x, is_large
-    )
-    columns, column_bounds = _factors(
-        lambda y: _as_columns(terms_of(y.to(wide)), bound_dtype), y, is_large
-    )
+
+    def as_rows(x: Tensor) -> tuple[Tensor, Tensor]:
+        return _as_rows(terms_of(x.to(wide)), share, bound_dtype)
+
+    def as_columns(y: Tensor) -> tuple[Tensor, Tensor]:
+        return _as_columns(terms_of(y.to(wide)), bound_dtype)
+
+    rows, row_bounds = _factors(as_rows, x, is_large)
+    columns, column_bounds = _factors(as_columns, y, is_large)
     if can_select:
         is_wanted = is_differentiated(x, y)
         slopes = row_bounds.new_empty(blocks.shape_of(x, y) if is_wanted else ())
@@ -217,10 +220,14 @@ class _Block:
         """Those pairs from their exact differences; for None, all."""
         if pairs is None:
             return self.exactly(x.unsqueeze(-2), y.unsqueeze(-3))
-        *place, row, column = pairs
         batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
         x, y = x.expand(*batch, -1, -1), y.expand(*batch, -1, -1)
-        return self.exactly(x[*place, row], y[*place, column])
+        # So many at a time that the copies of their rows are no larger than the values and points.
+        size = batch.numel() * (
+            x.shape[-2] * y.shape[-2] // x.shape[-1] + x.shape[-2] + y.shape[-2]
+        )
+        parts = zip(*(index.split(max(1, size)) for index in pairs), strict=True)
+        return torch.cat([self.exactly(x[*at, row], y[*at, column]) for *at, row, column in parts])
 
 
 def _are_too_many(doubted: Pairs, shape: torch.Size, width: int) -> bool:

@@ -71,9 +71,8 @@ def _excess(
     gaps = (radius / heights - radius / height).square()
     # So many axes at a time that no array is much larger than the points or the weights.
     axes = max(1, frees.numel() // max(1, gaps.numel()))
-    for own, centre in zip(
-        *(z.split(axes, -1) for z in (frees / heights, free / height)), strict=True
-    ):
+    units, centres = (frees / heights).split(axes, -1), (free / height).split(axes, -1)
+    for own, centre in zip(units, centres, strict=True):
         gap = own - centre
         gaps = gaps + dot(gap, gap)
     return height * mean(heights * gaps)
@@ -83,7 +82,7 @@ def _warn_if_cancelled(square: Tensor, height: Tensor) -> None:
     eps = torch.finfo(square.dtype).eps
     if is_readable(square) and visibly_any(eps * height.square() > _TOLERATED * square):
         warnings.warn(
-            f"a mean, as in attention or a graph convolution, got coordinates of over "
+            "a mean, as in attention or a graph convolution, got coordinates of over "
             f"{(_TOLERATED / eps) ** 0.5:.0e} times the radius, where rounding spoils a centroid. "
             "Scale them down, as with Pointwise(space, torch.nn.LayerNorm(space.dimension)), or "
             "use a larger radius",

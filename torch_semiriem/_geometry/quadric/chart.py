@@ -56,9 +56,8 @@ class Layout(NamedTuple):
 
     def tangent(self, point: "Point", turn: Tensor, free: Tensor) -> Tensor:
         """Those of the tangent vector with the given turn and free block."""
-        return self.join(
-            torch.addcmul(turn, point.axis, dot(point.free, free) / point.height), free
-        )
+        rise = dot(point.free, free) / point.height
+        return self.join(torch.addcmul(turn, point.axis, rise), free)
 
     def join(self, round_block: Tensor, free: Tensor) -> Tensor:
         if round_block.shape[:-1] != free.shape[:-1]:
@@ -86,7 +85,7 @@ class Point(NamedTuple):
 
     @property
     def turns(self) -> bool:
-        """Whether the axis can turn. If not, the space is hyperbolic and has no other sign."""
+        """Whether the axis can turn. If not, each sheet is a hyperbolic space."""
         return self.axis.shape[-1] > 1
 
     def rise(self) -> Tensor:

@@ -285,9 +285,8 @@ class Quadric(SpaceForm):
     def _all_pairs(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
         if x.shape[-1] < all_pairs.LEAST_WIDTH or fused_lengths.beats_a_product(self, x, y, smooth):
             # A kernel makes no temporaries, and so needs no blocks.
-            if type(self)._measure is Quadric._measure and fused_lengths.applies(
-                self, x, y, smooth
-            ):
+            is_own = type(self)._measure is Quadric._measure
+            if is_own and fused_lengths.applies(self, x, y, smooth):
                 return self._measure(measure, x.unsqueeze(-2), y.unsqueeze(-3), smooth)
             return super()._all_pairs(measure, x, y, smooth)
         return all_pairs.by_product(
