@@ -6,6 +6,7 @@ Times are CPU milliseconds on one thread, taken in turns.
 import argparse
 import functools
 import math
+import multiprocessing
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,7 +17,7 @@ from torch.nn import GELU, Linear, Sequential
 from torch.nn.functional import cross_entropy, normalize
 
 import torch_semiriem as sr
-from benchmarks.harness import print_table
+from benchmarks.harness import peak_bytes, print_table
 from benchmarks.many_tensors import Step, milliseconds
 from benchmarks.step import keep_freed_memory
 
@@ -68,6 +69,42 @@ def time_rows(rounds: int) -> Iterator[list[str]]:
         hand = next(iter(times.values()))
         columns.append([f"{time:.0f} ({time / hand:.1f})" for time in times.values()])
     yield from map(list, zip(times, *columns, strict=True))
+
+
+def memory_rows() -> Iterator[list[str]]:
+    hyperbolic = sr.Hyperbolic(63)
+    cases = [(hyperbolic, "dist", 4096, 0), (hyperbolic, "dist", 4096, 1 / 3)]
+    cases += [(hyperbolic, "dissimilarity", 2048, 1 / 3), (sr.Hyperbolic(511), "dist", 4096, 0)]
+    others = [sr.Hyperbolic(7), sr.DeSitter(15), sr.Minkowski(1, 3), sr.Minkowski(1, 63)]
+    others += [sr.ProjectiveHyperbolic(2, 6), sr.Product(sr.Hyperbolic(31), sr.Minkowski(1, 3))]
+    cases += [(space, "interval", 4096, 1 / 3) for space in others]
+    processes = multiprocessing.get_context("forkserver")
+    processes.set_forkserver_preload(["torch_semiriem", "torch._dynamo", "numba"])
+    for space, measure, count, padding in cases:
+        cells = [f"`{space}`".replace(", radius=1.0", ""), measure, f"{count:,}", f"{padding:.0%}"]
+        for backward in False, True:
+            # A new process has no freed memory to reuse.
+            with processes.Pool(1) as pool:
+                ratio = pool.apply(memory_ratio, (space, measure, count, padding, backward))
+            cells.append(f"{ratio:.1f}")
+        yield cells
+
+
+def memory_ratio(space: Any, measure: str, count: int, padding: float, backward: bool) -> float:
+    """The growth of the peak memory over the size of the result. That counts its gradient too."""
+    torch.set_num_threads(1)
+    (width,) = space.point_shape
+    x, y = (space.random(count, width, std=width**-0.5).data for _ in range(2))
+    for points in x, y:
+        points[torch.rand(count) < padding] = space.origin()
+        points.requires_grad_(backward)
+    # The first two calls load the kernels.
+    for rows in 8, 256, count:
+        before = peak_bytes()
+        result = space.cdist(x[:rows], y[:rows], measure)
+        if backward:
+            result.backward(torch.ones_like(result))
+    return (peak_bytes() - before) / result.nbytes
 
 
 def exact_distance(x: Tensor, y: Tensor) -> float:
@@ -128,7 +165,7 @@ def contrastive_rows(rounds: int) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    names = ["time", "error", "contrastive"]
+    names = ["time", "memory", "error", "contrastive"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
     parser.add_argument("--rounds", type=int, default=15, help="timings of each contender")
@@ -141,6 +178,11 @@ def main() -> None:
             "cdist of 1,024 × 1,024, forward and backward (ms, and ÷ the first row)",
             ["all pairs", *(f"d = {width}" for width in WIDTHS)],
             time_rows(options.rounds),
+        ),
+        "memory": (
+            "The peak memory of cdist ÷ the size of its result",
+            ["space", "measure", "points", "padding", "no gradients", "forward and backward"],
+            memory_rows(),
         ),
         "error": (
             "The worst error of 256 distances in Hyperbolic(127)",
