@@ -48,7 +48,7 @@ def centroid(rounds: Tensor, frees: Tensor, radius: float, mean: Mean, *, once: 
         square = square.clamp_min(radius**2)
         _warn_if_cancelled(square, height)
     elif not _is_accurate(square.detach(), height.detach(), radius):
-        parts = (part.detach() for part in (frees, heights, free, height))
+        parts = frees.detach(), heights.detach(), free.detach(), height.detach()
         square = keeping_derivative(radius**2 + _excess(*parts, radius, mean), square)
     shrink = radius**2 / square
     if widths[0] == 1:

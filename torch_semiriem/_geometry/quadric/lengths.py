@@ -36,7 +36,8 @@ def chords(x: Point, y: Point) -> Chords:
         flat = flat_interval(near, far, x.axis.shape[-1])
     else:
         is_opposite = x.axis != y.axis
-        flat = flat_interval(*(point.free * (point.axis / point.height) for point in (x, y)))
+        near, far = (point.free * (point.axis / point.height) for point in (x, y))
+        flat = flat_interval(near, far)
     is_direct = surely_none(is_opposite)
     if x.turns and not is_direct:
         flat = torch.where(is_opposite, flat_interval(near, -far, x.axis.shape[-1]), flat)
