@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torch_semiriem as sr
 from tests.catalogue import points
@@ -54,3 +55,13 @@ def test_a_learnt_smooth_against_fixed_keys(space, shape, small_blocks):
     expected = space.dissimilarity(x[:, None], y, inputs[1])
     found = space.cdist(x, y, "dissimilarity", inputs[1])
     assert_close(derivatives(found, inputs), derivatives(expected, inputs))
+
+
+@pytest.mark.parametrize("space", SPACES, ids=repr)
+@pytest.mark.parametrize("count", [5, 15])
+def test_under_a_checkpoint_and_the_anomaly_check(space, count, small_blocks):
+    x = points(space, count).requires_grad_()
+    expected = torch.autograd.grad(space.dist(x[:, None], x).sin().sum(), x)
+    with torch.autograd.set_detect_anomaly(True):
+        loss = checkpoint(lambda x: space.cdist(x, x).sin().sum(), x, use_reentrant=False)
+        assert_close(torch.autograd.grad(loss, x), expected)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from torch_semiriem._geometry import blocks, known_gradients
 from torch_semiriem._geometry.fast_paths import is_eager
@@ -171,7 +172,8 @@ class _Block:
         # A harmless chord, since the gradient of 0 that it gets must not meet an infinite slope.
         chords[doubted] = 1.0
         chords = blocks.leaf(chords, self.keeps_slopes)
-        with torch.enable_grad():
+        # This graph ends here, so the caller's hooks, as of a checkpoint, must not see it.
+        with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, Tensor.detach):
             value = self.of_chords(chords)
         if self.keeps_slopes:
             slopes.copy_(torch.autograd.grad(value, chords, value.new_ones(()).expand_as(value))[0])
