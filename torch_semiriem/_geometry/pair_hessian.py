@@ -65,14 +65,17 @@ class Expansion:
         moves = zip(self._points, directions, strict=True)
         near = [x if u is None else x.add(u, alpha=step) for x, u in moves]
         ends = zip(self._gradients(*near, self._weights, self._wanted), self._slopes, strict=True)
-        return [None if g is None else (g - first).div_(step).to(self._dtype) for g, first in ends]
+        return [
+            None if g is None or first is None else (g - first).div_(step).to(self._dtype)
+            for g, first in ends
+        ]
 
     def rates(self, directions: Sequence[Tensor | None]) -> Tensor:
         """The derivative of each pair's measure along `directions`."""
         terms = [
             (jacobian * self._by_coordinate(u)).sum(0)
             for jacobian, u in zip(self._jacobians, directions, strict=True)
-            if u is not None
+            if jacobian is not None and u is not None
         ]
         return functools.reduce(torch.add, terms)
 
