@@ -23,8 +23,9 @@ LAYERS = [
     ["optim._core"],
     ["manifolds"],
     ["_geometry"],
+    ["linalg"],
     ["_numerics", "_kernels"],
-    ["linalg", "_arguments", "_torch_internals"],
+    ["_arguments", "_torch_internals"],
 ]
 
 

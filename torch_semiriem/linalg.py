@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_semiriem._numerics.precision import matmul
+
 __all__ = ["gram_schmidt"]
 
 # A vector is a poor pivot when its square is under this share of its product with another:
@@ -48,7 +50,7 @@ def unchecked_gram_schmidt(vectors: Tensor, metric: Tensor) -> tuple[Tensor, Ten
         pivot, rest = _take_pivot(rest, metric)
         pivot = _remove_components(pivot, basis, signs, metric)
         pivot = pivot / torch.linalg.vector_norm(pivot, dim=-1, keepdim=True)
-        square = (pivot @ metric * pivot).sum(-1)
+        square = (matmul(pivot, metric) * pivot).sum(-1)
         sign = torch.where(square.abs() > noise, square.sign(), 0)
         pivot = pivot * torch.where(sign == 0, 1, square.abs()).rsqrt()[..., None]
         rest = _remove_components(rest, pivot, sign, metric)
@@ -88,7 +90,7 @@ def _rescaled(vectors: Tensor) -> Tensor:
 def _take_pivot(rest: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
     """Split unit vectors into a pivot and others that complete their span."""
     count = rest.shape[-2]
-    gram = rest @ metric @ rest.mT
+    gram = matmul(rest, metric, rest.mT)
     square, best = gram.diagonal(dim1=-2, dim2=-1).abs().max(-1, keepdim=True)
     product, pair = gram.flatten(-2).abs().max(-1, keepdim=True)
     paired = square < _PIVOT_SHARE * product
@@ -97,7 +99,7 @@ def _take_pivot(rest: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
     first = rest.take_along_dim(best[..., None], -2)
     plus, minus = first + partner, first - partner
     plus_square, minus_square = (
-        (both @ metric * both).sum(-1, keepdim=True).abs() for both in (plus, minus)
+        (matmul(both, metric) * both).sum(-1, keepdim=True).abs() for both in (plus, minus)
     )
     combined = torch.where(plus_square >= minus_square, plus, minus)
     others = torch.arange(count - 1, device=rest.device)
@@ -107,4 +109,4 @@ def _take_pivot(rest: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _remove_components(vectors: Tensor, basis: Tensor, signs: Tensor, metric: Tensor) -> Tensor:
-    return vectors - (vectors @ metric @ basis.mT * signs[..., None, :]) @ basis
+    return vectors - matmul(matmul(vectors, metric, basis.mT) * signs[..., None, :], basis)

@@ -16,6 +16,7 @@ from torch_semiriem._geometry.points import with_manifold
 from torch_semiriem._geometry.validation import CheckedManifold
 from torch_semiriem._kernels.step_rule import Moments, StepRule
 from torch_semiriem._numerics.elementary import membership_tolerance
+from torch_semiriem._numerics.precision import matmul
 
 Size = int | Sequence[int]
 ScalingInfo = geoopt.manifolds.base.ScalingInfo
@@ -172,7 +173,7 @@ class SemiRiemannianManifold(CheckedManifold):
         # An orthogonal draw is never close to singular, whatever the dtype.
         mixing = torch.linalg.qr(draw.to(x.device, non_blocking=is_staged)).Q
         mixing, signs = linalg.unchecked_gram_schmidt(mixing, torch.diag_embed(signs))
-        return (mixing @ basis.flatten(-self.ndim)).reshape(basis.shape), signs
+        return matmul(mixing, basis.flatten(-self.ndim)).reshape(basis.shape), signs
 
     def signature(self, x: Tensor) -> tuple[int, int, int]:
         """The numbers of `(null, negative, positive)` directions of the tangent space at `x`.

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_semiriem._numerics.precision import exactly, matmul
 from torch_semiriem._numerics.torch_modes import (
     is_differentiated,
     known_maximum,
@@ -30,9 +31,9 @@ def column_products(left: Tensor, right: Tensor) -> Tensor:
     """`leftᵀ right`, to a few roundings however long the columns are."""
     count, rest = divmod(left.shape[-2], _ROWS_PER_SUM)
     if count < 2:
-        return left.mT @ right
+        return matmul(left.mT, right)
     first, second = (m[..., rest:, :].unflatten(-2, (count, _ROWS_PER_SUM)) for m in (left, right))
-    return (first.mT @ second).sum(-3) + left[..., :rest, :].mT @ right[..., :rest, :]
+    return matmul(first.mT, second).sum(-3) + matmul(left[..., :rest, :].mT, right[..., :rest, :])
 
 
 def inverse(matrix: Tensor) -> Tensor:
@@ -41,18 +42,18 @@ def inverse(matrix: Tensor) -> Tensor:
     It stands in for torch's `solve`, whose forward-mode derivative cannot be differentiated again:
     that gives a wrong value without a word, as it does for `slogdet`.
     """
-    return torch.linalg.inv_ex(matrix).inverse
+    return exactly(lambda wide: torch.linalg.inv_ex(wide).inverse, matrix)
 
 
 def positive_root(matrix: Tensor) -> Tensor:
     """The root of a positive definite matrix, with two right derivatives. It never raises."""
     values, vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
     roots = values.abs().sqrt()[..., None, :]
-    root = vectors * roots @ vectors.mT
+    root = matmul(vectors * roots, vectors.mT)
     # Eigenvectors have no derivative at equal eigenvalues. Each of these Newton steps gives one.
     for _ in range(2):
-        miss = vectors.mT @ (matrix - root @ root) @ vectors
-        root = root + vectors @ (miss / (roots + roots.mT)) @ vectors.mT
+        miss = matmul(vectors.mT, matrix - matmul(root, root), vectors)
+        root = root + matmul(vectors, miss / (roots + roots.mT), vectors.mT)
     return root
 
 
@@ -78,7 +79,7 @@ def exponential(generator: Tensor) -> Callable[[Tensor], Tensor]:
     """
     eps = torch.finfo(generator.dtype).eps
     most_squarings = int(-math.log2(eps) / 2)
-    square = generator @ generator
+    square = matmul(generator, generator)
     # It bounds the growth of the powers, and far more tightly than the generator's norm does.
     reach = frobenius(square).sqrt()
     longest = known_maximum(reach)
@@ -87,7 +88,7 @@ def exponential(generator: Tensor) -> Callable[[Tensor], Tensor]:
         # Derivatives need more terms than values do.
         bounds = (1.0, 1.0) if is_differentiated(generator) else (min(size, 1.0), longest)
         change = _taylor_change(generator, square, _degree(*bounds, eps))
-        return lambda m: m + m @ change
+        return lambda m: m + matmul(m, change)
 
     squarings = reach.log2().ceil().clamp_min(0)
     resolved = squarings <= most_squarings
@@ -99,8 +100,8 @@ def exponential(generator: Tensor) -> Callable[[Tensor], Tensor]:
     factor = change + identity_like(change) * ~short
     needed = known_maximum(squarings)
     for done in range(most_squarings if needed is None else int(needed)):
-        factor = torch.where(squarings > done, factor @ factor, factor)
-    return lambda m: m * short + m @ factor
+        factor = torch.where(squarings > done, matmul(factor, factor), factor)
+    return lambda m: m * short + matmul(m, factor)
 
 
 def _degree(size: float, reach: float, eps: float) -> int:
@@ -116,5 +117,5 @@ def _taylor_change(generator: Tensor, square: Tensor, degree: int) -> Tensor:
     total = generator.add(square, alpha=1 / degree)
     for power in range(degree - 2, 0, -2):
         pair = generator.add(square, alpha=1 / power)
-        total = pair.add(square @ total, alpha=1 / (power * (power + 1)))
+        total = pair.add(matmul(square, total), alpha=1 / (power * (power + 1)))
     return total

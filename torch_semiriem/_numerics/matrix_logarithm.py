@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_semiriem._numerics.elementary import membership_tolerance
 from torch_semiriem._numerics.iteration import require_values
 from torch_semiriem._numerics.matrices import exponential, frobenius, identity_like, inverse
+from torch_semiriem._numerics.precision import matmul
 
 Projection = Callable[[Tensor], Tensor]
 
@@ -69,10 +70,10 @@ def _principal_logarithm(matrix: Tensor) -> Tensor:
         matrix = torch.where(far, _square_root(matrix), matrix)
         factor = torch.where(far, 2 * factor, factor)
     # log M = 2 atanh((M - I)/(M + I)), and that ratio's norm is at most 1/3.
-    ratio = (matrix - identity) @ inverse(matrix + identity)
-    square, total = ratio @ ratio, torch.zeros_like(ratio)
+    ratio = matmul(matrix - identity, inverse(matrix + identity))
+    square, total = matmul(ratio, ratio), torch.zeros_like(ratio)
     for term in range(math.ceil(-math.log(torch.finfo(matrix.dtype).eps, 9)), -1, -1):
-        total = ratio / (2 * term + 1) + square @ total
+        total = ratio / (2 * term + 1) + matmul(square, total)
     return factor * total
 
 
@@ -83,7 +84,7 @@ def _square_root(matrix: Tensor) -> Tensor:
     tolerance = torch.finfo(matrix.dtype).eps ** 0.5
     for _ in range(_MOST_ROOT_ROUNDS):
         root, inverse_root = (root + inverse(inverse_root)) / 2, (inverse_root + inverse(root)) / 2
-        if not (frobenius(root @ inverse_root - identity_like(root)) > tolerance).any():
+        if not (frobenius(matmul(root, inverse_root) - identity_like(root)) > tolerance).any():
             break
     return (root + inverse(inverse_root)) / 2
 
@@ -99,9 +100,9 @@ def _half_turn_logarithm(matrix: Tensor, project: Projection) -> Tensor:
     # One of the two may happen to turn a matrix onto the axis instead of off it.
     for sign in (1, -1):
         values, vectors = torch.linalg.eig(exponential(sign * nudge)(matrix))
-        generator = project((vectors * values.log()[..., None, :] @ inverse(vectors)).real)
+        generator = project(matmul(vectors * values.log()[..., None, :], inverse(vectors)).real)
         for _ in range(_CORRECTIONS):
             best = _better(best, generator, matrix)
             back = exponential(-generator / 2)(identity)
-            generator = generator + project(back @ matrix @ back - identity)
+            generator = generator + project(matmul(back, matrix, back) - identity)
     return best

@@ -7,8 +7,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torch_semiriem._numerics.precision import in_full_precision
-from torch_semiriem._numerics.torch_modes import Method
+from torch_semiriem._numerics.precision import call_exactly
+from torch_semiriem._numerics.torch_modes import Method, without_autocast
 
 
 def differentiating(method: Method) -> Method:
@@ -29,7 +29,7 @@ def differentiating(method: Method) -> Method:
         with torch.inference_mode(False), torch.no_grad():
             return method(self, *(tensor.clone() for tensor in tensors))
 
-    return in_full_precision(cast(Method, wrapped))
+    return without_autocast(cast(Method, wrapped))
 
 
 class PointFunction:
@@ -56,7 +56,7 @@ class PointFunction:
             function = function.func
         return f"{self.role}={getattr(function, '__qualname__', type(function).__qualname__)}"
 
-    @in_full_precision
+    @without_autocast
     def __call__(self, x: Tensor) -> Tensor:
         if x.numel() == 0:
             return x.new_zeros(*x.shape[:-1], *self.shape)
@@ -78,7 +78,7 @@ class PointFunction:
         return value, pull(torch.ones_like(value))[0]
 
     def _at(self, point: Tensor) -> Tensor:
-        value = self.function(point)
+        value = call_exactly(self.function, point)
         if not isinstance(value, Tensor) or value.is_complex():
             raise TypeError(f"{self.role} must return a real tensor, got {value!r}")
         if value.shape != self.shape and (self.shape or value.numel() != 1):

@@ -7,16 +7,16 @@ stays, and while it is on our products are taken in float64, which it does not t
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_semiriem._numerics.torch_modes import Method, widest_dtype, without_autocast
+from torch_semiriem._numerics.torch_modes import widest_dtype
 from torch_semiriem._torch_internals import constant_when_compiled
 
-# Ours, and those that a user's constraint or metric is likely to hold.
+# Those that a constraint, a metric or a manifold of geoopt's is likely to hold.
 _PRODUCTS = {
     *(torch.einsum, torch.tensordot, torch.nn.functional.linear, Tensor.__matmul__),
     *(
@@ -27,44 +27,52 @@ _PRODUCTS = {
 }
 
 
-def in_full_precision(method: Method) -> Method:
-    """Run `method` alike under autocast and under any `set_float32_matmul_precision`."""
-    return without_autocast(with_exact_products(method))
+def matmul(*factors: Tensor) -> Tensor:
+    """The geometry's `@`, from left to right."""
+    return exactly(_chained, *factors)
 
 
-def with_exact_products(method: Method) -> Method:
-    """Give the float32 matrix products of `method` all their digits, backward too."""
+def exactly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """A function that takes matrix products, forward or backward, with all their digits."""
+    if not _may_round_products():
+        return function(*arguments)
+    if not all(each.dtype is torch.float32 for each in arguments if isinstance(each, Tensor)):
+        return function(*arguments)
+    wide = [each.to(widest_dtype(each)) if isinstance(each, Tensor) else each for each in arguments]
+    return function(*wide).float()
 
-    def wrapped(*args: Any, **options: Any) -> Any:
-        if not _may_round_products():
-            return method(*args, **options)
-        with _WideProducts():
-            return method(*args, **options)
 
-    # torch.compile counts recompilations by code object, which all methods would share.
-    wrapped.__code__ = wrapped.__code__.replace(co_name=method.__name__)
-    return cast(Method, functools.wraps(method)(wrapped))
+def call_exactly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call geometry that others wrote, with each of its products taken `exactly`.
+
+    Compiled code is left as it is, since torch.compile does not trace such a mode reliably.
+    """
+    if torch.compiler.is_compiling() or not _may_round_products():
+        return function(*arguments)
+    return torch.compiler.disable(_ExactProducts().run)(function, *arguments)
+
+
+def _chained(*factors: Tensor) -> Tensor:
+    return functools.reduce(torch.matmul, factors)
 
 
 # torch.compile traces anew when the setting changes.
 @constant_when_compiled
 def _may_round_products() -> bool:
-    settings = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    return any(setting.fp32_precision not in ("ieee", "none") for setting in settings)
+    backends: Any = torch.backends
+    settings = backends.cuda.matmul.fp32_precision, backends.mkldnn.matmul.fp32_precision
+    return "tf32" in settings or "bf16" in settings
 
 
-class _WideProducts(TorchFunctionMode):
+class _ExactProducts(TorchFunctionMode):
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with self:
+            return function(*arguments)
+
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if function not in _PRODUCTS or not _are_single(args, kwargs):
+        if function not in _PRODUCTS or any(isinstance(each, Tensor) for each in kwargs.values()):
             return function(*args, **kwargs)
-        wide = (arg.to(widest_dtype(arg)) if isinstance(arg, Tensor) else arg for arg in args)
-        return function(*wide, **kwargs).float()
-
-
-def _are_single(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
-    """Whether all tensors of a call are float32, and given by position, unlike an `out`."""
-    is_single = all(arg.dtype is torch.float32 for arg in args if isinstance(arg, Tensor))
-    return is_single and not any(isinstance(value, Tensor) for value in kwargs.values())
+        return exactly(functools.partial(function, **kwargs), *args)

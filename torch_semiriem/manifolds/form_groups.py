@@ -12,6 +12,7 @@ from torch_semiriem._geometry.matrix.base import Inspection
 from torch_semiriem._geometry.matrix.group import MatrixGroup, Metric
 from torch_semiriem._numerics.elementary import membership_tolerance
 from torch_semiriem._numerics.matrices import frobenius, identity_like, positive_root
+from torch_semiriem._numerics.precision import matmul
 from torch_semiriem._numerics.torch_modes import refuse_or_nan
 
 
@@ -31,7 +32,7 @@ class FormGroup(MatrixGroup):
         vectors = (u,) if v is None else (u, v)
         self._validate(x, *vectors)
         lowered = self._form(x).mT
-        models = [lowered @ vector for vector in vectors]
+        models = [matmul(lowered, vector) for vector in vectors]
         return (models[0] * models[-1]).sum((-2, -1), keepdim=keepdim)
 
     @abc.abstractmethod
@@ -46,14 +47,14 @@ class FormGroup(MatrixGroup):
         return self._form(self._form(matrix).mT)
 
     def _divide(self, x: Tensor, matrix: Tensor) -> Tensor:
-        return self._form(self._form(x).mT @ matrix)
+        return self._form(matmul(self._form(x).mT, matrix))
 
     def _project(self, matrix: Tensor) -> Tensor:
         return self._project_after_form(self._form(matrix), self._symmetry)
 
     def _generator(self, x: Tensor, u: Tensor) -> Tensor:
         self._validate(x, u)
-        return self._project_after_form(self._form(x).mT @ u, 1)
+        return self._project_after_form(matmul(self._form(x).mT, u), 1)
 
     def _project_after_form(self, matrix: Tensor, sign: int) -> Tensor:
         """The projection of `sign Ω matrix` on the Lie algebra."""
@@ -70,7 +71,7 @@ class FormGroup(MatrixGroup):
         return Inspection(self._largest_entry(self._residual(x)), condition, condition)
 
     def _repair(self, x: Tensor) -> Tensor:
-        return x.add(x @ self._residual(x), alpha=-0.5)
+        return x.add(matmul(x, self._residual(x)), alpha=-0.5)
 
     def _nearby_element(self, x: Tensor) -> Tensor:
         # An element is K exp(P), with K orthogonal and P symmetric. Its part that commutes with Ω
@@ -78,15 +79,15 @@ class FormGroup(MatrixGroup):
         # block: unlike an iteration on A*A, that works from any start.
         commuting = (x + self._adjoint(x).mT) / 2
         compact = forms.with_polar_derivative(self._compact_factor(commuting), commuting)
-        sinh = compact.mT @ (x - commuting)
+        sinh = matmul(compact.mT, x - commuting)
         sinh = (sinh + sinh.mT) / 2
-        return compact @ (sinh + positive_root(identity_like(sinh) + sinh @ sinh))
+        return matmul(compact, sinh + positive_root(identity_like(sinh) + matmul(sinh, sinh)))
 
     def _embedded_end(self, x: Tensor, velocity: Tensor) -> Tensor:
         # The condition reads G U' = -proj(J U²). Here the right side is always degenerate and the
         # left side never, so both vanish; and then a constant U will do.
         unit = velocity / frobenius(velocity).clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
-        obstruction = self._largest_entry(self._project(self._ambient_gram(unit @ unit)))
+        obstruction = self._largest_entry(self._project(self._ambient_gram(matmul(unit, unit))))
         return refuse_or_nan(
             self._step(x, velocity),
             obstruction[..., None, None] > membership_tolerance(x.dtype),

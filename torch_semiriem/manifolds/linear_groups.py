@@ -12,6 +12,7 @@ from torch_semiriem._numerics.elementary import axis_signs, membership_tolerance
 from torch_semiriem._numerics.iteration import require_values
 from torch_semiriem._numerics.matrices import frobenius, identity_like, inverse, replace_where
 from torch_semiriem._numerics.ode import integrate
+from torch_semiriem._numerics.precision import exactly, matmul
 
 
 class LinearGroup(MatrixGroup):
@@ -25,7 +26,7 @@ class LinearGroup(MatrixGroup):
         return f"{self.n}, metric={self.metric!r}"
 
     def _divide(self, x: Tensor, matrix: Tensor) -> Tensor:
-        return inverse(x) @ matrix
+        return matmul(inverse(x), matrix)
 
     def _condition(self, x: Tensor) -> Tensor:
         """That of each matrix with rows of length 1, since their scale costs no digits."""
@@ -61,7 +62,7 @@ class GeneralLinear(LinearGroup):
         values = torch.linalg.eigvals(velocity.detach().nan_to_num())
         real = values.imag.abs() <= torch.finfo(x.dtype).eps ** 0.5 * values.abs()
         singular = (real & (values.real <= -1)).any(-1)[..., None, None]
-        return self._settle(torch.where(singular, torch.nan, x + x @ velocity))
+        return self._settle(torch.where(singular, torch.nan, x + matmul(x, velocity)))
 
     def _trace_signature(self) -> tuple[int, int, int]:
         return 0, math.comb(self.n, 2), math.comb(self.n + 1, 2)
@@ -102,14 +103,15 @@ class SpecialLinear(LinearGroup):
 
     def _repair(self, x: Tensor) -> Tensor:
         # Not slogdet, for the reason that `inverse` gives.
-        log_size = torch.linalg.qr(x.mT).R.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+        triangle = exactly(lambda wide: torch.linalg.qr(wide).R, x.mT)
+        log_size = triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
         return x * (log_size / -self.n).exp()[..., None, None]
 
     def _nearby_element(self, x: Tensor) -> Tensor:
         # Reversing the shortest axis is the least change that turns a determinant's sign.
         def reflected(negative: Tensor) -> Tensor:
             shortest = torch.linalg.svd(negative).Vh[..., -1:, :]
-            return negative - 2 * negative @ shortest.mT @ shortest
+            return negative - matmul(2 * negative, shortest.mT, shortest)
 
         return self._repair(replace_where(torch.linalg.slogdet(x.detach()).sign < 0, x, reflected))
 
@@ -122,31 +124,31 @@ class SpecialLinear(LinearGroup):
 
         def rates(point: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
             # U' = λJ - U², where λ keeps tr U at 0; for p = q it keeps tr U² at 0 instead.
-            square = model @ model
+            square = matmul(model, model)
             if straight is None:
                 multiplier = _trace(square) / (q - p)
             else:
-                slant = torch.where(straight, 1, _trace(signs @ model))
-                multiplier = torch.where(straight, 0, _trace(square @ model)) / slant
-            return point @ model, multiplier * signs - square
+                slant = torch.where(straight, 1, _trace(matmul(signs, model)))
+                multiplier = torch.where(straight, 0, _trace(matmul(square, model))) / slant
+            return matmul(point, model), multiplier * signs - square
 
-        return self._settle(x @ integrate(rates, (identity_like(x), velocity), ndim=2)[0])
+        return self._settle(matmul(x, integrate(rates, (identity_like(x), velocity), ndim=2)[0]))
 
     def _straight_lines(self, velocity: Tensor, signs: Tensor) -> Tensor:
         """For p = q, refuse velocities with no embedded geodesic, and mark nilpotent ones."""
         unit = velocity / frobenius(velocity).clamp_min(torch.finfo(signs.dtype).tiny ** 0.5)
         tolerance = membership_tolerance(signs.dtype)
-        if (_trace(unit @ unit).abs() > tolerance).any():
+        if (_trace(matmul(unit, unit)).abs() > tolerance).any():
             raise ValueError(
                 f"no embedded geodesic of {self} has this velocity: for p = q, U = x⁻¹u needs "
                 "tr U² = 0"
             )
         # U is nilpotent if no power has a trace. Then the line x (I + tU) stays in the group.
-        straight, power = torch.ones_like(_trace(unit), dtype=torch.bool), unit @ unit
+        straight, power = torch.ones_like(_trace(unit), dtype=torch.bool), matmul(unit, unit)
         for _ in range(self.n - 2):
-            power = power @ unit
+            power = matmul(power, unit)
             straight = straight & (_trace(power).abs() <= tolerance * frobenius(power).sqrt())
-        if (~straight & (_trace(signs @ unit).abs() <= tolerance)).any():
+        if (~straight & (_trace(matmul(signs, unit)).abs() <= tolerance)).any():
             raise ValueError(
                 f"no embedded geodesic of {self} is determined by this velocity: for p = q, "
                 "U' = J tr U³ / tr JU - U², which is singular because U = x⁻¹u has tr JU = 0"

@@ -13,6 +13,7 @@ from torch_semiriem._numerics.matrices import (
     identity_like,
     replace_where,
 )
+from torch_semiriem._numerics.precision import matmul
 from torch_semiriem._numerics.torch_modes import surely_none, visibly_any
 
 # Cholesky's factorisation errs by about n roundings of the diagonal, so a matrix that it accepts
@@ -108,7 +109,9 @@ class SymmetricPositiveDefinite(MatrixSpace):
         values, vectors = torch.linalg.eigh(symmetric)
         largest = values.abs().amax(-1, keepdim=True)
         floor = share * torch.where(largest < info.tiny**0.5, 1, largest)
-        return self._project(vectors * values.abs().maximum(floor)[..., None, :] @ vectors.mT)
+        return self._project(
+            matmul(vectors * values.abs().maximum(floor)[..., None, :], vectors.mT)
+        )
 
     def _project(self, matrix: Tensor) -> Tensor:
         half = matrix / 2
@@ -161,7 +164,7 @@ def _positive_part(matrix: Tensor, least_size: Tensor) -> Tensor:
     for _ in range(math.ceil(-math.log2(margin))):
         factor = torch.linalg.cholesky_ex(absolute).L
         whitened = torch.linalg.solve_triangular(factor, unit, upper=False)
-        absolute = (absolute + whitened.mT @ whitened) / 2
+        absolute = (absolute + matmul(whitened.mT, whitened)) / 2
     return size * ((unit + absolute) / 2 + margin * identity)
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.matrix.forms import apply_signs
-from torch_semiriem._numerics.precision import in_full_precision
-from torch_semiriem._numerics.torch_modes import known_maximum
+from torch_semiriem._numerics.precision import exactly, matmul
+from torch_semiriem._numerics.torch_modes import known_maximum, without_autocast
 from torch_semiriem.manifolds.form_groups import IndefiniteOrthogonal
 from torch_semiriem.manifolds.minkowski import Minkowski
 from torch_semiriem.nn._features import Space
@@ -78,7 +78,7 @@ class Isometries(torch.nn.Module):
         if self.translations is not None:
             self.translations.reset_parameters()
 
-    @in_full_precision
+    @without_autocast
     def forward(self, x: Tensor, index: Tensor | int, inverse: bool = False) -> Tensor:
         """Move each point by the map that `index` names, or by that map's inverse.
 
@@ -108,13 +108,13 @@ class Isometries(torch.nn.Module):
         # There are up to twice as many blocks as maps, and each block takes a copy.
         if index.numel() <= 2 * distinct or x.numel() == 0:
             # Unlike a matrix product, einsum does not copy what it broadcasts.
-            return torch.einsum("...ij,...j->...i", self._look_up(index, inverse), x)
+            return exactly(torch.einsum, "...ij,...j->...i", self._look_up(index, inverse), x)
         x, index = torch.broadcast_tensors(x, index[..., None])
         rows = x.flatten(0, -2)
         height = len(rows) // distinct
         places, owners = _blocks(index[..., 0].flatten(), distinct, height)
         blocks = rows.new_zeros(len(owners) * height, x.shape[-1]).index_add(0, places, rows)
-        moved = blocks.unflatten(0, (-1, height)) @ self._look_up(owners, inverse).mT
+        moved = matmul(blocks.unflatten(0, (-1, height)), self._look_up(owners, inverse).mT)
         return moved.flatten(0, 1).index_select(0, places).reshape(x.shape)
 
     def _look_up(self, index: Tensor, inverse: bool) -> Tensor:

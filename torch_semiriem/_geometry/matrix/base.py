@@ -11,12 +11,12 @@ from torch_semiriem._geometry.base import SemiRiemannianManifold
 from torch_semiriem._geometry.validation import Verdict
 from torch_semiriem._numerics.elementary import membership_tolerance
 from torch_semiriem._numerics.matrices import replace_where
-from torch_semiriem._numerics.precision import in_full_precision
 from torch_semiriem._numerics.torch_modes import (
     is_differentiated,
     refuse_or_nan,
     surely_at_most,
     visibly_any,
+    without_autocast,
 )
 
 # A basis for points of N entries takes an N × N eigendecomposition: 130 MB a copy at this size.
@@ -73,7 +73,7 @@ class MatrixManifold(SemiRiemannianManifold):
     def _away_from_origin(self, ambient: Tensor) -> Tensor:
         """Where the tangent part of a vector leads from the origin; NaN if out of range."""
 
-    @in_full_precision
+    @without_autocast
     def _scatter(self, noise: Tensor) -> Tensor:
         # Dividing by √n gives each column a length of about `std`, whatever the size.
         points = self._away_from_origin(noise / self.point_shape[0] ** 0.5)
@@ -181,7 +181,7 @@ class ConstrainedMatrices(MatrixManifold):
         kept = is_member & (found.condition <= condition_limit(y.dtype))
         return torch.where(kept[..., None, None], y, torch.nan)
 
-    @in_full_precision
+    @without_autocast
     def _point_error(self, x: Tensor) -> Tensor:
         found = self._inspect(x)
         return torch.where(_is_in_range(found), found.error(), torch.inf)

@@ -8,8 +8,7 @@ from torch import Tensor
 from torch_semiriem._geometry.fast_paths import StepFrame
 from torch_semiriem._geometry.matrix.base import ConstrainedMatrices, condition_limit
 from torch_semiriem._kernels.step_rule import Scalar
-from torch_semiriem._numerics.precision import in_full_precision
-from torch_semiriem._numerics.torch_modes import known_maximum
+from torch_semiriem._numerics.torch_modes import known_maximum, without_autocast
 
 # A matrix with less room than this, which is half the limit, is pulled in to make room.
 _MARGIN = math.log(2) / 2
@@ -49,7 +48,7 @@ class SlidingFrame(StepFrame):
     def _move_and_carry(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
         return self._space.retr_transp(self._x, u, v)
 
-    @in_full_precision
+    @without_autocast
     def _slide(self, u: Tensor) -> Tensor:
         # A step of length s multiplies a condition number by at most exp(2s).
         condition = self._space._inspect(self._x).condition[..., None, None]

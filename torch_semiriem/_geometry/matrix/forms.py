@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_semiriem._numerics.elementary import keeping_derivative
 from torch_semiriem._numerics.matrices import column_products, identity_like, inverse, positive_root
+from torch_semiriem._numerics.precision import matmul
 
 
 def apply_signs(matrix: Tensor, timelike: int, dim: int = -2) -> Tensor:
@@ -24,7 +25,7 @@ def apply_omega(matrix: Tensor, dim: int = -2) -> Tensor:
 def polar_factor(matrix: Tensor) -> Tensor:
     """The nearest matrix with orthonormal columns, without a derivative."""
     left, _, right = torch.linalg.svd(matrix.detach().nan_to_num(), full_matrices=False)
-    return left @ right
+    return matmul(left, right)
 
 
 def block_polar_factor(matrix: Tensor, rows: int, columns: int) -> Tensor:
@@ -49,4 +50,4 @@ def with_polar_derivative(factor: Tensor, matrix: Tensor) -> Tensor:
     gram = column_products(unit, unit)
     # A singular matrix has no derivative, and must only stay finite.
     root = positive_root(gram + info.eps * identity_like(gram))
-    return keeping_derivative(factor, (unit @ inverse(root)).nan_to_num(0, 0, 0))
+    return keeping_derivative(factor, matmul(unit, inverse(root)).nan_to_num(0, 0, 0))

@@ -12,8 +12,8 @@ from torch_semiriem._geometry.matrix.space import MatrixSpace, metric_signature
 from torch_semiriem._kernels.step_rule import Scalar
 from torch_semiriem._numerics.matrices import exponential, identity_like
 from torch_semiriem._numerics.matrix_logarithm import logarithm
-from torch_semiriem._numerics.precision import in_full_precision
-from torch_semiriem._numerics.torch_modes import visibly_any
+from torch_semiriem._numerics.precision import matmul
+from torch_semiriem._numerics.torch_modes import visibly_any, without_autocast
 
 Metric = str | tuple[int, int]
 
@@ -38,7 +38,7 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
         transposed = self._pull_back(x, u)[0].mT
         gradient = self._pull_back_gradient(x, egrad)
-        curvature = (transposed @ gradient + gradient @ transposed) / 2
+        curvature = (matmul(transposed, gradient) + matmul(gradient, transposed)) / 2
         return self._raise_index(x, self._pull_back_gradient(x, ehess_u) + curvature)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
         Raises:
             ValueError: If no geodesic is found, as between different components.
         """
-        return x @ self._logarithm(x, y)
+        return matmul(x, self._logarithm(x, y))
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Parallel transport along the geodesic that `logmap` finds.
@@ -115,10 +115,10 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
 
     def _pull_back_gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
         self._validate(x, egrad)
-        return x.mT @ egrad
+        return matmul(x.mT, egrad)
 
     def _push_forward(self, x: Tensor, model: Tensor) -> Tensor:
-        return x @ model
+        return matmul(x, model)
 
     def _away_from_origin(self, ambient: Tensor) -> Tensor:
         return self._step(identity_like(ambient), self._project(ambient))
@@ -131,7 +131,7 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
 
     def _carry(self, x: Tensor, generator: Tensor, carried: Tensor) -> Tensor:
         half_step = exponential(generator / 2)
-        return half_step(half_step(x) @ carried)
+        return half_step(matmul(half_step(x), carried))
 
     def _logarithm(self, x: Tensor, y: Tensor) -> Tensor:
         """`X` in the Lie algebra with `x exp(X) = y`."""
@@ -149,7 +149,7 @@ class MatrixGroup(MatrixSpace, ConstrainedMatrices):
             )
         return generator
 
-    @in_full_precision
+    @without_autocast
     def _tangent_error(self, x: Tensor, u: Tensor) -> Tensor:
         (model,) = self._pull_back(x, u)
         size = self._largest_entry(model).clamp_min(torch.finfo(u.dtype).tiny)
@@ -165,24 +165,24 @@ class AlgebraFrame(SlidingFrame):
     uses_share = True
     _space: MatrixGroup
 
-    @in_full_precision
+    @without_autocast
     def gradient(self, egrad: Tensor) -> Tensor:
         group = self._space
         return group._weigh(group._project(group._pull_back_gradient(self._x, egrad)), -1)
 
-    @in_full_precision
+    @without_autocast
     def coordinates(self, u: Tensor) -> Tensor:
         return self._space._generator(self._x, u)
 
     def square(self, u: Tensor) -> Tensor:
         return (u * self._space._weigh(u, 1)).sum((-2, -1), keepdim=True)
 
-    @in_full_precision
+    @without_autocast
     def _move(self, u: Tensor) -> Tensor:
         return self._space._step(self._x, u)
 
-    @in_full_precision
+    @without_autocast
     def _move_and_carry(self, u: Tensor, v: Tensor, share: Scalar | None) -> tuple[Tensor, Tensor]:
         y = self._move(u)
         # A step along the vector that it carries leaves that vector's coordinates as they are.
-        return y, (self._space._carry(self._x, u, v) if share is None else y @ v)
+        return y, (self._space._carry(self._x, u, v) if share is None else matmul(y, v))

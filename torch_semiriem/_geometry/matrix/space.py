@@ -9,7 +9,7 @@ from torch_semiriem import _arguments
 from torch_semiriem._geometry.matrix.base import MatrixManifold
 from torch_semiriem._geometry.measures import ClosedFormLengths
 from torch_semiriem._numerics.elementary import axis_signs
-from torch_semiriem._numerics.precision import in_full_precision
+from torch_semiriem._numerics.torch_modes import without_autocast
 
 # The Gram operator's eigenvalues lie in [-1, 1], so this one can mark the model's complement.
 _OUTSIDE = 3
@@ -133,7 +133,7 @@ class MatrixSpace(MatrixManifold, ClosedFormLengths):
         basis = self._push_forward(x.unsqueeze(-3), models)
         return basis, signs.expand(basis.shape[:-2]).contiguous()
 
-    @in_full_precision
+    @without_autocast
     def _semi_normal_space(self, x: Tensor) -> Tensor:
         normals = self._spectrum(x)[1][sum(self.signature(x)) :]
         return self._push_forward(x, self._ambient_gram(normals))

@@ -25,8 +25,8 @@ from torch_semiriem._numerics.matrices import (
     positive_root,
 )
 from torch_semiriem._numerics.ode import integrate
-from torch_semiriem._numerics.precision import in_full_precision
-from torch_semiriem._numerics.torch_modes import surely_at_most
+from torch_semiriem._numerics.precision import matmul
+from torch_semiriem._numerics.torch_modes import surely_at_most, without_autocast
 
 # LAPACK's QR is the quicker for one frame of so many columns, and Cholesky's for all else.
 _NARROW = 16
@@ -72,14 +72,14 @@ class Stiefel(ConstrainedMatrices):
         self._validate(x, u)
         # The inverse of |J| is J⁻¹ |J| J⁻ᵀ, and that is |J| as the dual frame sees it.
         dual, within = self._lower(x), column_products(x, u)
-        raised = self._absolute_form(dual, u - dual @ within)
-        return raised + x @ (self._skew(within) - column_products(dual, raised))
+        raised = self._absolute_form(dual, u - matmul(dual, within))
+        return raised + matmul(x, self._skew(within) - column_products(dual, raised))
 
     def ehess2rhess(self, x: Tensor, egrad: Tensor, ehess_u: Tensor, u: Tensor) -> Tensor:
         """The Hessian along geodesics, whose acceleration is `-X U*U`."""
         self._validate(x, egrad, ehess_u, u)
         return self.egrad2rgrad(
-            x, ehess_u - self._lower(u) @ self._symmetric(column_products(x, egrad))
+            x, ehess_u - matmul(self._lower(u), self._symmetric(column_products(x, egrad)))
         )
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
@@ -121,12 +121,14 @@ class Stiefel(ConstrainedMatrices):
         # Seen from the start, v is XB + Z with Z = rest exp(tA) + WC. H stands for W*Z.
         def rates(state: Tensor) -> tuple[Tensor]:
             b, h, c = state.chunk(3, -2)
-            twist = self._skew(h - 3 * turn @ b)
-            return (torch.cat([twist, h @ turn - square @ b, c @ turn - b], -2),)
+            twist = self._skew(h - matmul(3 * turn, b))
+            return (
+                torch.cat([twist, matmul(h, turn) - matmul(square, b), matmul(c, turn) - b], -2),
+            )
 
         start = torch.cat(torch.broadcast_tensors(within, overlap, 0 * overlap), -2)
         b, _, c = integrate(rates, (start,), ndim=2)[0].chunk(3, -2)
-        y, carried = self._slide(x, u, x @ b + exponential(turn)(rest) + across @ c)
+        y, carried = self._slide(x, u, matmul(x, b) + exponential(turn)(rest) + matmul(across, c))
         return y, carried
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
@@ -181,7 +183,7 @@ class Stiefel(ConstrainedMatrices):
         twice = within + self._adjoint(within)
         if twice.dim() == 2:
             return torch.addmm(u, x, twice, alpha=-0.5)
-        return torch.sub(u, x @ twice, alpha=0.5)
+        return torch.sub(u, matmul(x, twice), alpha=0.5)
 
     def _orthonormal(self, y: Tensor) -> Tensor:
         """The Q of `y = QR`, where R has a positive diagonal."""
@@ -191,7 +193,7 @@ class Stiefel(ConstrainedMatrices):
             return q * (pivots / pivots.abs())
         gram = column_products(y, y)
         triangle, identity = torch.linalg.cholesky_ex(gram, upper=True).L, identity_like(gram)
-        y = y @ torch.linalg.solve_triangular(triangle, identity, upper=True)
+        y = matmul(y, torch.linalg.solve_triangular(triangle, identity, upper=True))
         # This leaves an error of a rounding times the Gram matrix's condition number, here 3.
         return y if surely_at_most(frobenius(gram - identity), 0.5) else self._settle(y)
 
@@ -204,7 +206,7 @@ class Stiefel(ConstrainedMatrices):
     def _resolve(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """A and W."""
         within = self._pair(x, u)
-        return within, u - x @ within
+        return within, u - matmul(x, within)
 
     def _slide(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         """`m ↦ exp(Ξ) m exp(-A)` of `x`, which gives the geodesic's end, and of `vectors`.
@@ -225,8 +227,8 @@ class Stiefel(ConstrainedMatrices):
         back = exponential(-self._skew(within))(identity_like(square))
 
         def moved(matrix: Tensor, image: Tensor) -> Tensor:
-            along_x, along_u = (ratio @ image @ back).chunk(2, -2)
-            return matrix @ back + (x @ along_x + u @ (along_u / unit))
+            along_x, along_u = matmul(ratio, image, back).chunk(2, -2)
+            return matmul(matrix, back) + (matmul(x, along_x) + matmul(u, along_u / unit))
 
         def image_of(v: Tensor) -> Tensor:
             parts = -self._pair(u, v), self._pair(x, v) * unit
@@ -242,7 +244,7 @@ class Stiefel(ConstrainedMatrices):
         gram = gram + margin * gram * identity_like(gram)
         # A product with the inverse would lose twice the digits.
         factor = torch.linalg.cholesky_ex(gram + self._balance(gram)).L
-        return across - x @ torch.cholesky_solve(column_products(x, across), factor)
+        return across - matmul(x, torch.cholesky_solve(column_products(x, across), factor))
 
     def _balance(self, gram: Tensor) -> Tensor:
         """T, the geometric mean of M and `K M⁻¹ Kᵀ`: `hᵀh` if X is a balanced frame times h.
@@ -274,7 +276,7 @@ class Stiefel(ConstrainedMatrices):
         return Inspection(miss, size, size.maximum((squares * inverses).abs().amax(-1)))
 
     def _repair(self, x: Tensor) -> Tensor:
-        return x.add(x @ self._residual(x), alpha=-0.5)
+        return x.add(matmul(x, self._residual(x)), alpha=-0.5)
 
     def _nearby_element(self, x: Tensor) -> Tensor:
         if self._definite:
@@ -287,17 +289,18 @@ class Stiefel(ConstrainedMatrices):
         floor = ROUNDINGS * info.eps * frobenius(gram).clamp_min(1)
         identity = identity_like(gram)
         boost = positive_root(self._balance(gram / floor + identity))
-        balanced = x @ self._adjoint(boost)
+        balanced = matmul(x, self._adjoint(boost))
         commuting = (balanced + self._lower(balanced)) / 2
         compact = with_polar_derivative(self._compact_factor(commuting), commuting)
         free = balanced - commuting
-        free = free - compact @ column_products(compact, free)
-        return (compact @ positive_root(identity + column_products(free, free)) + free) @ boost
+        free = free - matmul(compact, column_products(compact, free))
+        stretch = positive_root(identity + column_products(free, free))
+        return matmul(matmul(compact, stretch) + free, boost)
 
     def _away_from_origin(self, ambient: Tensor) -> Tensor:
         return self.expmap(self._origin(ambient), ambient)
 
-    @in_full_precision
+    @without_autocast
     def _tangent_error(self, x: Tensor, u: Tensor) -> Tensor:
         # A sum over long columns rounds in proportion to their lengths, not to their entries.
         size = (frobenius(x) * frobenius(u))[..., 0, 0].clamp_min(torch.finfo(u.dtype).tiny)
@@ -312,17 +315,17 @@ class Stiefel(ConstrainedMatrices):
         normals = len(units) - negative - positive
         rows = (vectors[..., normals:] * values[..., None, normals:].sqrt()).mT
         lowered = self._lower(rows.unflatten(-1, self.point_shape)).flatten(-2)
-        rows = torch.linalg.eigh(lowered @ rows.mT).eigenvectors.mT @ rows
+        rows = matmul(torch.linalg.eigh(matmul(lowered, rows.mT)).eigenvectors.mT, rows)
         signs = x.new_tensor([-1] * negative + [1] * positive).expand(rows.shape[:-1])
         return rows.unflatten(-1, self.point_shape), signs.contiguous()
 
-    @in_full_precision
+    @without_autocast
     def _semi_normal_space(self, x: Tensor) -> Tensor:
         # These are XS with S* = S, for which KS is symmetric or skew as K is.
         k = self.point_shape[1]
         row, column = torch.triu_indices(k, k, int(self._symmetry < 0), device=x.device)
         units = self._units(x)[row * k + column, :k]
-        return x @ self._column_form(units + self._symmetry * units.mT)
+        return matmul(x, self._column_form(units + self._symmetry * units.mT))
 
 
 class _OrthonormalStep(StepFrame):

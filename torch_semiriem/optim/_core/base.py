@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_semiriem._geometry.fast_paths import is_ours
+from torch_semiriem._numerics.precision import call_exactly
 from torch_semiriem.optim._core import checkpoint, distributed, lost_manifold, parameters
 
 Group = dict[str, Any]
@@ -159,7 +160,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
             check_entry(entry)
             points = distributed.local(entry.param).detach()
             try:
-                parameters.require_on_manifold(entry.manifold, points, entry.name)
+                call_exactly(parameters.require_on_manifold, entry.manifold, points, entry.name)
             except ValueError as error:
                 report = report or str(error)
         report = distributed.first_report(report, (entry.param for entry in entries))

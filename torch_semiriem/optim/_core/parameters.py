@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_semiriem import _arguments
 from torch_semiriem._geometry.base import SemiRiemannianManifold
 from torch_semiriem._kernels.access import has_memory
-from torch_semiriem._numerics.precision import with_exact_products
 from torch_semiriem._torch_internals import is_fake
 from torch_semiriem.optim._core import complex_points, distributed
 
@@ -93,7 +92,6 @@ def rows_per_chunk(x: Tensor, threads: int = 1) -> int:
     return -(-len(x) // max(1, round(x.numel() / (CHUNK * threads))))
 
 
-@with_exact_products
 def require_on_manifold(manifold: geoopt.Manifold, x: Tensor, name: str) -> None:
     """Raise `ValueError` if some point of `x` is clearly off its manifold."""
     if is_plain(manifold) or not has_values(x) or x.numel() == 0:

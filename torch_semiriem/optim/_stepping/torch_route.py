@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torch_semiriem._geometry.fast_paths import is_ours
 from torch_semiriem._kernels.step_rule import StepRule
-from torch_semiriem._numerics.precision import with_exact_products
+from torch_semiriem._numerics.precision import call_exactly
 from torch_semiriem.optim._core import complex_points, parameters
 from torch_semiriem.optim._stepping import stacks, torch_step
 from torch_semiriem.optim._stepping.formula import Formula
@@ -50,14 +51,10 @@ class TorchRoute(Route):
             shrink=rate * decay if is_decoupled(group) else None,
             project=bool(is_due) and torch_step.drifts(manifold),
         )
-        apply_rule = torch_step.apply_rule
-        if self.may_raise(updates):
-            # A matrix manifold of geoopt's, or a user's, needs its digits as ours do.
-            apply_rule = _apply_in_full_precision
+        is_foreign = self.may_raise(updates) and not is_ours(type(manifold))
         if complex_points.are_complex(manifold):
             manifold = complex_points.RealView(manifold)
-        step = functools.partial(apply_rule, manifold, rule, extras=extras)
+        step = functools.partial(torch_step.apply_rule, manifold, rule, extras=extras)
+        if is_foreign:
+            return call_exactly(stacks.step_as_one, updates, step)
         return stacks.step_as_one(updates, step)
-
-
-_apply_in_full_precision = with_exact_products(torch_step.apply_rule)
