@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 LOWEST_VENV ?= .venv-lowest
 
-.PHONY: demo test test-quick test-frameworks test-lowest lint docs bench
+.PHONY: demo test test-quick test-gpu test-frameworks test-lowest lint docs bench
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/karate.py
@@ -19,6 +19,10 @@ test: $(VENV)/dev.stamp
 
 test-quick:
 	$(MAKE) test ONLY="-m 'not slow' $(ONLY)"
+
+test-gpu: $(VENV)/dev.stamp
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --device cuda --numprocesses auto \
+		--maxprocesses 14 $(ONLY)
 
 test-frameworks: $(VENV)/frameworks.stamp
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet tests/frameworks

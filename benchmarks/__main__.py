@@ -12,8 +12,8 @@ import sys
 FOLDER = pathlib.Path(__file__).parent
 NAMES = ["step", "operators", "many_tensors", "large_models", "training", "soak", "solvers"]
 NAMES += ["groups", "frames", "karate", "wordnet", "graphs", "directed", "links", "serving"]
-NAMES += ["cora", "sharded"]
-PACKAGES = ["torch", "geoopt", "numba", "numpy", "scipy", "pymanopt", "geotorch"]
+NAMES += ["cora", "sharded", "gpu", "gpu_builds"]
+PACKAGES = ["torch", "geoopt", "numba", "numpy", "scipy", "pymanopt", "geotorch", "triton"]
 
 
 def processor() -> str:
@@ -28,7 +28,8 @@ def main() -> None:
     names = parser.parse_args().names or NAMES
     if unknown := [name for name in names if name not in NAMES]:
         parser.error(f"no benchmark {unknown[0]!r}; choose from {', '.join(NAMES)}")
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES)
+    found = (each for name in PACKAGES for each in importlib.metadata.distributions(name=name))
+    versions = ", ".join(f"{each.name} {each.version}" for each in found)
     print(f"{processor()}, {os.cpu_count()} cores, {platform.system()} {platform.machine()}")
     print(f"Python {platform.python_version()}, {versions}", flush=True)
     # A process each, so that none inherits another's threads or peak memory.

@@ -29,7 +29,7 @@ _FAILED: set[ModuleType] = set()
 
 def is_offered(job: Job, x: Tensor) -> bool:
     """Whether some back end has a kernel for `job` that can read `x`. It imports nothing."""
-    back_end = BACK_ENDS.get(x.device.type)
+    back_end = _back_end(x)
     is_known = back_end is not None and job in back_end.KERNELS and x.shape[-1] <= back_end.WIDEST
     return is_known and access.is_floats(x)
 
@@ -50,18 +50,25 @@ def is_ready(
         space: Tells apart the spaces, for a back end that compiles for each.
         trial: Gives the results of the kernel and of the torch path on a small problem.
     """
-    back_end = BACK_ENDS[device.type]
-    key = job, dtype, device, space if back_end.COMPILES_EACH_SPACE else None
-    if key not in _READY:
+    key = job, dtype, device, space
+    if (found := _READY.get(key)) is None:
+        back_end = BACK_ENDS[device.type]
+        code = key if back_end.COMPILES_EACH_SPACE else (job, dtype, device, None)
         with access.loading():
-            if key not in _READY:
-                _READY[key] = _load(back_end, job, dtype, trial)
-    return _READY[key]
+            if code not in _READY:
+                _READY[code] = _load(back_end, job, dtype, trial)
+            found = _READY[key] = _READY[code]
+    return found
 
 
 def kernel_for(job: Job, x: Tensor) -> Any:
     """The kernel that `is_ready` has loaded, or is trying out."""
-    return _imported(BACK_ENDS[x.device.type], job)
+    return _imported(_back_end(x), job)
+
+
+def _back_end(x: Tensor) -> Any:
+    # A small step would feel the time that a device takes to name its type.
+    return BACK_ENDS["cpu"] if x.is_cpu else BACK_ENDS["cuda"] if x.is_cuda else None
 
 
 @functools.cache

@@ -48,7 +48,7 @@ for job, dtype in (jobs | {{sparse_sums: torch.float64}}).items():
     before = len(loading._READY)
     # So many points are shared among the threads.
     job(space.random(20_000, 5, dtype=dtype).data)
-    assert len(loading._READY) == before + 1, f"{{job.__name__}} loaded no kernel"
+    assert len(loading._READY) > before, f"{{job.__name__}} loaded no kernel"
 """
 
 

@@ -24,9 +24,9 @@ WIDEST = 2048
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
     """Step `x` and its moments in place. `grad` is dense, or sparse in its first dimension."""
     kernel, shape = loading.kernel_for("step", x), x.shape
-    column = (*shape[:-1], 1)
-    state = list(map(_fitted, moments, (shape, column, column, column), (x,) * 4))
-    operands = Operands(x, _fitted(grad, shape, x), *state)
+    shapes = shape, *[(*shape[:-1], 1)] * 3
+    state = [m if m is None else _fitted(m, own, x) for m, own in zip(moments, shapes, strict=True)]
+    operands = Operands(x, _with_memory(_fitted(grad, shape, x)), *state)
     if 0 in shape:
         return
     space = spec_of(layout, x.dtype, *layout.widths)
@@ -37,23 +37,26 @@ def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Momen
         for matrices in [operands] if len(shape) == 2 else _as_matrices(operands):
             kernel.step(space, rule, matrices)
     for moment, stepped in zip(moments, state, strict=True):
-        if moment is not None and stepped is not moment:
+        if stepped is not moment and moment is not None and stepped is not None:
             moment.copy_(stepped)
     torch.autograd.graph.increment_version([each for each in (x, *moments) if each is not None])
 
 
-def _fitted(tensor: Tensor | None, shape: tuple[int, ...], x: Tensor) -> Any:
+def _fitted(tensor: Tensor, shape: tuple[int, ...], x: Tensor) -> Tensor:
     """The tensor, or a copy that the kernel can read beside `x`. It trusts its addresses."""
-    if tensor is None:
-        return None
     if tensor.shape != shape:
         raise ValueError(f"a gradient or state has shape {tuple(tensor.shape)}, not {tuple(shape)}")
     # State lags behind a parameter that was cast or moved after its first step.
-    if tensor.dtype is not x.dtype or tensor.device != x.device or tensor.is_neg():
-        tensor = tensor.to(x.device, x.dtype).resolve_neg()
-    if tensor.is_sparse or access.has_memory(tensor) or 0 in shape:
+    is_beside = tensor.is_cpu if x.is_cpu else tensor.device == x.device
+    if is_beside and tensor.dtype is x.dtype and not tensor.is_neg():
         return tensor
-    return x.new_empty(shape).copy_(tensor)
+    return tensor.to(x.device, x.dtype).resolve_neg()
+
+
+def _with_memory(grad: Tensor) -> Tensor:
+    if grad.is_sparse or access.has_memory(grad):
+        return grad
+    return torch.empty(grad.shape, dtype=grad.dtype, device=grad.device).copy_(grad)
 
 
 def _summed(kernel: Any, operands: Operands) -> Iterator[tuple[Operands, Any]]:
@@ -62,7 +65,7 @@ def _summed(kernel: Any, operands: Operands) -> Iterator[tuple[Operands, Any]]:
     if len(values) == 0:
         return
     rows, places = kernel.distinct(sparse_indices(operands.gradient).t(), len(x))
-    parts = [operands._replace(gradient=_fitted(values, values.shape, x))]
+    parts = [operands._replace(gradient=_with_memory(_fitted(values, values.shape, x)))]
     for _ in range(x.dim() - 2):
         parts = [part for whole in parts for part in _slices(whole, 1)]
     for part in parts:

@@ -18,6 +18,9 @@ class Route(abc.ABC):
     A route is made anew for each step, and may remember what it has found out.
     """
 
+    # Whether it may read a parameter before an earlier one is written.
+    defers_writes = False
+
     @abc.abstractmethod
     def takes(self, update: Update) -> bool:
         """Whether this route can make the update, with every one of its options."""
@@ -47,16 +50,18 @@ def gather(updates: list[Update], routes: Sequence[Route]) -> list[Batch]:
     """Sort updates into batches, to be stepped in their order. Nothing is written."""
     if len(updates) == 1:
         return [Batch(_route(updates[0], routes), updates)]
-    aliases = _overlapping([update.x for update in updates])
+    chosen = [_route(update, routes) for update in updates]
+    is_deferred = any(route.defers_writes for route in set(chosen))
+    aliases = _overlapping([update.x for update in updates]) if is_deferred else set()
     alike: dict[tuple[Any, ...], list[Update]] = {}
-    for place, update in enumerate(updates):
+    for place, (update, route) in enumerate(zip(updates, chosen, strict=True)):
         if place not in aliases:
             x, index = update.x, update.entry.group_index
-            key = _route(update, routes), index, update.step, x.dtype, x.device, *update.created
+            key = route, index, update.step, x.dtype, x.device, *update.created
             alike.setdefault(key, []).append(update)
     work = [Batch(key[0], part) for key, same in alike.items() for part in key[0].batches(same)]
     # As in torch, each of these sees the steps of those before it.
-    return work + [Batch(_route(updates[i], routes), [updates[i]], True) for i in sorted(aliases)]
+    return work + [Batch(chosen[place], [updates[place]], True) for place in sorted(aliases)]
 
 
 def _route(update: Update, routes: Sequence[Route]) -> Route:

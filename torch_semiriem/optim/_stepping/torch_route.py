@@ -24,6 +24,8 @@ _STEPS_BETWEEN_PROJECTIONS = 10
 class TorchRoute(Route):
     """Steps by an optimizer's `formula`, along the gradient that `gradient_of` gives an update."""
 
+    defers_writes = True
+
     def __init__(self, formula: Formula, gradient_of: Callable[[Update], Gradient]) -> None:
         self._formula, self._gradient_of = formula, gradient_of
 
