@@ -3,6 +3,7 @@
 import abc
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import geoopt
@@ -46,8 +47,9 @@ def may_fuse(
     """
     if fused is False or not has_kernel(manifold, job, x):
         return False
+    bound = None if trial is None else partial(trial, manifold, x)
     space = type(manifold), manifold.p, manifold.q
-    return loading.is_ready(job, x.dtype, x.device, space, lambda: trial and trial(manifold, x))
+    return loading.is_ready(job, x.dtype, x.device, space, bound)
 
 
 def trial_points(manifold: Any, like: Tensor) -> tuple[Any, Tensor, Tensor]:

@@ -24,7 +24,8 @@ WIDEST = 2048
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
     """Step `x` and its moments in place. `grad` is dense, or sparse in its first dimension."""
     kernel, shape = loading.kernel_for("step", x), x.shape
-    shapes = shape, *[(*shape[:-1], 1)] * 3
+    column = (*shape,)[:-1] + (1,)
+    shapes = shape, column, column, column
     state = [m if m is None else _fitted(m, own, x) for m, own in zip(moments, shapes, strict=True)]
     operands = Operands(x, _with_memory(_fitted(grad, shape, x)), *state)
     if 0 in shape:
@@ -36,10 +37,11 @@ def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Momen
     else:
         for matrices in [operands] if len(shape) == 2 else _as_matrices(operands):
             kernel.step(space, rule, matrices)
+    written = [x]
     for moment, stepped in zip(moments, state, strict=True):
-        if stepped is not moment and moment is not None and stepped is not None:
-            moment.copy_(stepped)
-    torch.autograd.graph.increment_version([each for each in (x, *moments) if each is not None])
+        if moment is not None and stepped is not None:
+            written.append(moment if stepped is moment else moment.copy_(stepped))
+    torch.autograd.graph.increment_version(written)
 
 
 def _fitted(tensor: Tensor, shape: tuple[int, ...], x: Tensor) -> Tensor:

@@ -68,8 +68,8 @@ def step(space: QuadricSpec, rule: StepRule, matrices: Operands, rows: Any = Non
         GRADIENT_LIMIT=space.gradient_limit,
         **tiles.tiling(space.round, space.free),
     )
-    for given, table in zip(matrices, tables, strict=True):
-        if given is not None and table is not given and given is not matrices.gradient:
+    for given, table in (matrices.points, x), (matrices.first, tables.first):
+        if given is not None and table is not None and table is not given:
             given.copy_(table)
 
 

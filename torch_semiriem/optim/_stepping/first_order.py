@@ -73,7 +73,8 @@ class FirstOrderOptimizer(ManifoldOptimizer):
                 self._discard(updates)
                 raise
             for batch, writes in zip(work, early, strict=True):
-                commit(self._apply(batch) if writes is None or batch.is_alias else writes)
+                if writes := self._apply(batch) if writes is None or batch.is_alias else writes:
+                    commit(writes)
                 self._finish(batch.updates)
         return loss
 
@@ -152,7 +153,7 @@ class FirstOrderOptimizer(ManifoldOptimizer):
 
     def _prepare(self, entries: list[Entry]) -> list[Update]:
         """Make every check, then create the missing state."""
-        grads, missing = [], []
+        grads, missing, kept = [], [], []
         for entry in entries:
             if "decoupled_weight_decay" in entry.group:
                 _check_decay(entry)
@@ -161,17 +162,21 @@ class FirstOrderOptimizer(ManifoldOptimizer):
                 _refuse_capture(entry)
             missing.append(states.check_writable(entry, state, names))
             grads.append(gradients.fitting(entry))
-        if any(missing):
+            kept.append(state)
+        if is_new := any(missing):
             self._check_start(list(itertools.compress(entries, missing)))
         lengths = plain.useful_lengths(entries, grads)
         gradients.require_finite(entries, grads, lengths)
-        kept = [self.state[entry.param] for entry in entries]
-        for entry, state, absent in zip(entries, kept, missing, strict=True):
-            for name in absent:
-                state[name] = states.blank(entry, name, self._moment_names(entry.group))
+        if is_new:
+            kept = list(map(self._completed_state, entries, missing))
         counts = states.counts([state["step"] for state in kept])
         updates = list(map(self._update, entries, grads, lengths, counts, kept, missing))
         return self._watch.look(updates)
+
+    def _completed_state(self, entry: Entry, missing: list[str]) -> dict[str, Any]:
+        state, names = self.state[entry.param], self._moment_names(entry.group)
+        state.update({name: states.blank(entry, name, names) for name in missing})
+        return state
 
     def _check_start(self, entries: list[Entry]) -> None:
         super()._check_start(entries)
