@@ -53,7 +53,8 @@ def compiled(job: str, dtype: torch.dtype, p: int, q: int, target: str) -> Any:
                 "*i64" if name == "touched" else pointer if kind is tl.tensor else scalar
             )
     source = ASTSource(kernel, signature, constants)
-    return triton.compile(source, target=TARGETS[target], options={"num_warps": given["num_warps"]})
+    warps = given["ROWS"] * given["LANES"] // TARGETS[target].warp_size
+    return triton.compile(source, target=TARGETS[target], options={"num_warps": warps})
 
 
 def resources(build: Any) -> tuple[int, int]:

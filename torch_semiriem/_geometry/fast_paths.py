@@ -48,7 +48,7 @@ def may_fuse(
     if fused is False or not has_kernel(manifold, job, x):
         return False
     bound = None if trial is None else partial(trial, manifold, x)
-    space = type(manifold), manifold.p, manifold.q
+    space: Any = type(manifold), manifold.p, manifold.q
     return loading.is_ready(job, x.dtype, x.device, space, bound)
 
 

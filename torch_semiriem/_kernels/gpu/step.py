@@ -15,6 +15,7 @@ from torch_semiriem._kernels.gpu import tiles
 from torch_semiriem._kernels.gpu.tiles import (
     columns,
     constant,
+    largest_of_both,
     over,
     own_rows,
     root,
@@ -122,7 +123,7 @@ def _step_rows(
     dropped = tl.load(drops, is_live & (drop_stride >= 0), 0)
 
     # The companion's gradient.
-    largest = _largest(g_round, g_free)
+    largest = largest_of_both(g_round, g_free)
     is_usable = largest < float("inf")
     shrink = tl.minimum(over(one * GRADIENT_LIMIT, largest), 1.0)
     g_round, g_free = g_round * shrink, g_free * shrink
@@ -147,7 +148,7 @@ def _step_rows(
     outward = own * outward + kept * v_outward
 
     # It is measured at unit size, so that no square overflows, and `share` of it is taken.
-    size = tl.maximum(tl.maximum(_largest(turn, across), tl.abs(outward)), TINY)
+    size = tl.maximum(tl.maximum(largest_of_both(turn, across), tl.abs(outward)), TINY)
     per_size = over(one, size)
     turn, across, outward = turn * per_size, across * per_size, outward * per_size
     spacelike, timelike = total(across * across) + outward * outward, total(turn * turn)
@@ -197,14 +198,6 @@ def _option(
 ) -> tl.tensor:
     """A number of the rule, which is 0 among the arguments if it is in `options`."""
     return constant(value, options.dtype.element_ty) + tl.load(options + place, has_options != 0, 0)
-
-
-@triton.jit
-def _largest(first: tl.tensor, second: tl.tensor) -> tl.tensor:
-    """The largest size in a row of two blocks; inf if it holds a NaN, which `tl.max` ignores."""
-    first = tl.max(tl.where(first == first, tl.abs(first), float("inf")), 0, keep_dims=True)
-    second = tl.max(tl.where(second == second, tl.abs(second), float("inf")), 0, keep_dims=True)
-    return tl.max(tl.maximum(first, second), 2, keep_dims=True)
 
 
 @triton.jit

@@ -1,6 +1,6 @@
 """How a program holds its rows, and the arithmetic that both kernels share.
 
-A block of columns is a tile of shape (chunks, rows, lanes). Triton gives the lanes and the rows to
+A block of columns is a tile of chunks, rows and lanes. Triton gives the lanes and the rows to
 different threads, and keeps the chunks in one thread's registers. All threads of a row repeat its
 scalar arithmetic and take part in each of its sums, so a row gets as few as the registers allow.
 """
@@ -17,7 +17,10 @@ from torch import Tensor
 
 from torch_semiriem._kernels.specs import Columns
 
-_THREADS, _WARP = 128, 32
+_THREADS, _WARP = 128, 64 if torch.version.hip else 32
+# After the lanes Triton deals threads out along the first axis, and from 3.7 on along the second.
+_ROW_AXIS = tl.constexpr(int(tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7)))
+_CHUNK_AXIS = tl.constexpr(1 - _ROW_AXIS.value)
 # Fewer lanes would use too little of each sector of memory, and more chunks too many registers.
 _FEWEST_LANES, _MOST_CHUNKS = 4, 8
 
@@ -64,12 +67,14 @@ def by_rows(tensor: Tensor) -> Tensor:
 
 @triton.jit
 def own_rows(ROWS: tl.constexpr) -> tl.tensor:
-    return tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[None, :, None]
+    return tl.program_id(0).to(tl.int64) * ROWS + tl.expand_dims(
+        tl.arange(0, ROWS), (_CHUNK_AXIS, 2)
+    )
 
 
 @triton.jit
 def columns(CHUNKS: tl.constexpr, LANES: tl.constexpr) -> tl.tensor:
-    return tl.arange(0, CHUNKS)[:, None, None] * LANES + tl.arange(0, LANES)[None, None, :]
+    return tl.expand_dims(tl.arange(0, CHUNKS), (_ROW_AXIS, 2)) * LANES + tl.arange(0, LANES)
 
 
 @triton.jit
@@ -80,13 +85,23 @@ def constant(value: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def total(tile: tl.tensor) -> tl.tensor:
-    return tl.sum(tl.sum(tile, 0, keep_dims=True), 2, keep_dims=True)
+    return tl.sum(tl.sum(tile, _CHUNK_AXIS, keep_dims=True), 2, keep_dims=True)
 
 
 @triton.jit
 def total_of_both(first: tl.tensor, second: tl.tensor) -> tl.tensor:
-    own = tl.sum(first, 0, keep_dims=True) + tl.sum(second, 0, keep_dims=True)
+    own = tl.sum(first, _CHUNK_AXIS, keep_dims=True) + tl.sum(second, _CHUNK_AXIS, keep_dims=True)
     return tl.sum(own, 2, keep_dims=True)
+
+
+@triton.jit
+def largest_of_both(first: tl.tensor, second: tl.tensor) -> tl.tensor:
+    """The largest size in a row; inf if it holds a NaN, which `tl.max` would ignore."""
+    first = tl.where(first == first, tl.abs(first), float("inf"))
+    second = tl.where(second == second, tl.abs(second), float("inf"))
+    first = tl.max(first, _CHUNK_AXIS, keep_dims=True)
+    second = tl.max(second, _CHUNK_AXIS, keep_dims=True)
+    return tl.max(tl.maximum(first, second), 2, keep_dims=True)
 
 
 @triton.jit
