@@ -6,18 +6,16 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import torch
 import triton
-import triton.language as tl
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
+import torch_semiriem as sr
 from benchmarks.harness import print_table
-from torch_semiriem._geometry.quadric.chart import Layout
-from torch_semiriem._geometry.quadric.fused_step import spec_of
-from torch_semiriem._kernels.gpu import lengths, step, tiles
-from torch_semiriem._numerics.elementary import cusp_width
+from torch_semiriem._kernels import gpu, loading
+from torch_semiriem._kernels.gpu import tiles
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -35,26 +33,32 @@ CASES = [
 ]
 
 
-def compiled(job: str, dtype: torch.dtype, p: int, q: int, target: str) -> Any:
-    """The kernel of a job on `PseudoHyperbolic(p, q)`."""
-    spec = spec_of(Layout(p, q, 1, 1.0), dtype, p, q)
-    given: dict[str, Any] = {"CUSP": cusp_width(dtype), "BACKWARD": job == "its gradient"}
-    given |= {name.upper(): value for name, value in spec._asdict().items()}
-    given |= tiles.tiling(spec.round, spec.free)
-    kernel = step._step_rows if job == "Adam's step" else lengths._measure_pairs
-    pointer = f"*fp{8 * dtype.itemsize}"
-    signature, constants = {}, {}
-    for name, kind in kernel.fn.__annotations__.items():
-        if name.isupper():
-            signature[name], constants[name] = "constexpr", given[name]
-        elif name != "return":
-            scalar = str(kind).replace("int", "i")
-            signature[name] = (
-                "*i64" if name == "touched" else pointer if kind is tl.tensor else scalar
-            )
-    source = ASTSource(kernel, signature, constants)
-    warps = given["ROWS"] * given["LANES"] // TARGETS[target].warp_size
-    return triton.compile(source, target=TARGETS[target], options={"num_warps": warps})
+def compiled(dtype: torch.dtype, p: int, q: int, target: str) -> dict[str, Any]:
+    """Every kernel that some training on `PseudoHyperbolic(p, q)` would launch, by its job."""
+    driver = mock.Mock(
+        get_current_device=lambda: target, get_current_target=lambda: TARGETS[target]
+    )
+    triton.runtime.driver.set_active(driver)
+    builds = {}
+
+    def build(kernel: Any, rows: int, *arguments: Any, **constants: Any) -> None:
+        constants["num_warps"] = constants["ROWS"] * constants["LANES"] // TARGETS[target].warp_size
+        found = kernel.warmup(*arguments, grid=(1,), **constants)
+        builds[found.hash] = found
+
+    space = sr.PseudoHyperbolic(p, q)
+    with (
+        mock.patch.object(tiles, "launch", build),
+        mock.patch.object(gpu, "try_out"),
+        mock.patch.dict(loading.BACK_ENDS, cpu=gpu),
+    ):
+        for rows, make in (1, sr.SemiRiemAdam), (16, sr.SemiRiemSGD):
+            x = sr.ManifoldParameter(space.origin(rows + 1, p + q, dtype=dtype)[1:], space)
+            x.grad = torch.ones_like(x) if rows == 1 else torch.ones_like(x).to_sparse(1)
+            make([x]).step()
+            torch.autograd.grad(space.dissimilarity(x[:, None], x, rows - 1).sum(), x)
+    # No size, alignment or option may ask for other code than a first use compiles and compares.
+    return dict(zip(TRAFFIC, builds.values(), strict=True))
 
 
 def resources(build: Any) -> tuple[int, int]:
@@ -71,9 +75,10 @@ def resources(build: Any) -> tuple[int, int]:
 
 
 def rows() -> Iterator[list[object]]:
-    for job, (wide, narrow) in TRAFFIC.items():
-        for dtype, p, q in CASES:
-            used = ["{} / {}".format(*resources(compiled(job, dtype, p, q, t))) for t in TARGETS]
+    for dtype, p, q in CASES:
+        builds = [compiled(dtype, p, q, target) for target in TARGETS]
+        for job, (wide, narrow) in TRAFFIC.items():
+            used = ["{} / {}".format(*resources(own[job])) for own in builds]
             traffic = (wide * (p + q) + narrow) * dtype.itemsize
             yield [job, str(dtype).removeprefix("torch."), f"{p} + {q}", *used, f"{traffic:,}"]
 

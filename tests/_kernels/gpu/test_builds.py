@@ -12,9 +12,8 @@ SCRIPT = r"""
 import re, sys, torch
 from benchmarks import gpu_builds
 
-for job in gpu_builds.TRAFFIC:
-    for dtype, p, q in (torch.float32, 1, 63), (torch.float64, 1024, 1024):
-        build = gpu_builds.compiled(job, dtype, p, q, sys.argv[1])
+for dtype, p, q in (torch.float32, 1, 63), (torch.float64, 1024, 1024):
+    for job, build in gpu_builds.compiled(dtype, p, q, sys.argv[1]).items():
         registers, spilled = gpu_builds.resources(build)
         assert registers > 0 and spilled == 0, (job, dtype, registers, spilled)
         # The interpreter is exact where these are not.

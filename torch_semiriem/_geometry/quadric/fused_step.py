@@ -24,7 +24,7 @@ WIDEST = 2048
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
     """Step `x` and its moments in place. `grad` is dense, or sparse in its first dimension."""
     kernel, shape = loading.kernel_for("step", x), x.shape
-    column = (*shape,)[:-1] + (1,)
+    column = (*shape[:-1], 1)
     shapes = shape, column, column, column
     state = [m if m is None else _fitted(m, own, x) for m, own in zip(moments, shapes, strict=True)]
     operands = Operands(x, _with_memory(_fitted(grad, shape, x)), *state)

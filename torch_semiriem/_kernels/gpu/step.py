@@ -47,16 +47,16 @@ def step(space: QuadricSpec, rule: StepRule, matrices: Operands, rows: Any = Non
     decay, gain = (0.0, 1.0) if tables.first is None else (rule.decay, rule.gain)
     # The shares of the second moment are taken here, since 1 - 0.999 has few digits in float32.
     numbers = rule.rate, decay, gain, rule.square_decay, 1 - rule.square_decay, rule.root_correction
-    options = x
+    stored = x
     if is_on_device := any(isinstance(number, Tensor) for number in numbers):
-        options = torch.stack([x.new_zeros(()) + number for number in numbers]).to(x.dtype)
+        stored = torch.stack([x.new_zeros(()) + number for number in numbers]).to(x.dtype)
     # What is absent has a stride of -1, and an address that is never read.
     tiles.launch(
         _step_rows,
         count,
         *(x if table is None else table for table in tables),
         x.new_empty(1, dtype=torch.int64) if rows is None else rows,
-        options,
+        stored,
         *(-1 if table is None else table.stride(0) for table in tables),
         *(count, len(x), int(rows is not None), int(is_on_device), int(rule.nesterov)),
         *(0.0 if is_on_device else float(number) for number in numbers),
@@ -77,11 +77,11 @@ def step(space: QuadricSpec, rule: StepRule, matrices: Operands, rows: Any = Non
 @tiles.kernel
 def _step_rows(
     points: tl.tensor, gradient: tl.tensor, firsts: tl.tensor, seconds: tl.tensor,
-    peaks: tl.tensor, drops: tl.tensor, touched: tl.tensor, options: tl.tensor,
+    peaks: tl.tensor, drops: tl.tensor, touched: tl.tensor, stored: tl.tensor,
     point_stride: tl.int64, gradient_stride: tl.int64, first_stride: tl.int64,
     second_stride: tl.int64, peak_stride: tl.int64, drop_stride: tl.int64,
     count: tl.int64, length: tl.int64,
-    is_sparse: tl.int32, has_options: tl.int32, nesterov: tl.int32,
+    is_sparse: tl.int32, is_stored: tl.int32, nesterov: tl.int32,
     rate: tl.float64, decay: tl.float64, gain: tl.float64,
     square_decay: tl.float64, square_gain: tl.float64, root_correction: tl.float64,
     eps: tl.float64, weight_decay: tl.float64, sign: tl.float64,
@@ -91,11 +91,11 @@ def _step_rows(
     ROUND_CHUNKS: tl.constexpr, FREE_CHUNKS: tl.constexpr, ROWS: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     dtype: tl.constexpr = points.dtype.element_ty
-    rate = _option(rate, options, 0, has_options)
-    decay, gain = _option(decay, options, 1, has_options), _option(gain, options, 2, has_options)
-    square_decay = _option(square_decay, options, 3, has_options)
-    square_gain = _option(square_gain, options, 4, has_options)
-    root_correction = _option(root_correction, options, 5, has_options)
+    rate = _number(rate, stored, 0, is_stored)
+    decay, gain = _number(decay, stored, 1, is_stored), _number(gain, stored, 2, is_stored)
+    square_decay = _number(square_decay, stored, 3, is_stored)
+    square_gain = _number(square_gain, stored, 4, is_stored)
+    root_correction = _number(root_correction, stored, 5, is_stored)
     weight_decay, sign = constant(weight_decay, dtype), constant(sign, dtype)
     radius, one = constant(radius, dtype), constant(1.0, dtype)
     per_radius = over(one, radius)
@@ -193,11 +193,11 @@ def _step_rows(
 
 
 @triton.jit
-def _option(
-    value: tl.tensor, options: tl.tensor, place: tl.constexpr, has_options: tl.tensor
+def _number(
+    value: tl.tensor, stored: tl.tensor, place: tl.constexpr, is_stored: tl.tensor
 ) -> tl.tensor:
-    """A number of the rule, which is 0 among the arguments if it is in `options`."""
-    return constant(value, options.dtype.element_ty) + tl.load(options + place, has_options != 0, 0)
+    """A number of the rule, which is 0 among the arguments if it is in `stored`."""
+    return constant(value, stored.dtype.element_ty) + tl.load(stored + place, is_stored != 0, 0)
 
 
 @triton.jit
