@@ -1,4 +1,4 @@
-"""Classify the papers of Cora, and predict its citations, in a space with several time axes.
+"""Node classification and link prediction on Cora, in a pseudo-hyperbolic space.
 
 PyTorch Geometric reads the data from `--folder`, and downloads it if it is not there.
 """
@@ -96,10 +96,10 @@ class Classification:
         if consistency == 0:
             return loss
         # Every paper, labelled or not, is drawn to a sharpened mean of its recent predictions.
-        chances = logits.softmax(-1)
-        self.recent = 0.8 * self.recent + 0.2 * chances.detach()
+        probabilities = logits.softmax(-1)
+        self.recent = 0.8 * self.recent + 0.2 * probabilities.detach()
         target = functional.normalize(self.recent**3, p=1)
-        return loss + consistency * (chances - target).square().sum(-1).mean()
+        return loss + consistency * (probabilities - target).square().sum(-1).mean()
 
     def scores(self, model):
         right = model(self.words, self.data.edge_index).argmax(-1) == self.data.y
@@ -109,7 +109,7 @@ class Classification:
 
 
 class LinkPrediction:
-    """5% of the edges validate and 10% test, beside as many other pairs. It scores the AUC."""
+    """5% of the edges validate and 10% test, with as many negative samples. It scores the AUC."""
 
     def __init__(self, data):
         split = RandomLinkSplit(0.05, 0.1, is_undirected=True, add_negative_train_samples=False)
@@ -130,7 +130,7 @@ class LinkPrediction:
 
 
 def auc(logits, labels):
-    """How often an edge scores above a pair that is none. A tie counts against the model."""
+    """How often an edge scores above a negative sample. A tie counts against the model."""
     return (logits[labels == 1, None] > logits[labels == 0]).float().mean().item()
 
 
@@ -152,7 +152,7 @@ def train_epoch(model, optimizer, task, recipe, epoch):
 
 def fit(model, task, recipe, *, progress=False):
     """Train, and return the validation and test scores of the epoch that validates best."""
-    # The points are values inside the model. Its parameters are flat, so torch's Adam serves.
+    # The points are values inside the model. Its parameters are Euclidean, so torch's Adam serves.
     optimizer = torch.optim.Adam(model.parameters(), recipe.lr, weight_decay=recipe.weight_decay)
     checks = []
     for epoch in trange(1, recipe.epochs + 1, disable=not progress, desc="training"):
@@ -171,7 +171,7 @@ TASKS = {
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folder", default=FOLDER, help="holds Cora/raw")
+    parser.add_argument("--folder", default=FOLDER, help="the folder that holds Cora/raw")
     parser.add_argument("--task", choices=TASKS, help="both by default")
     parser.add_argument("--time-axes", type=int, default=2, help="1 gives hyperbolic space")
     parser.add_argument("--epochs", type=int)

@@ -1,6 +1,5 @@
 """The wrapped normal distribution, at any signature."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -37,7 +36,8 @@ class WrappedNormal(Distribution):
         loc: Points of shape `(..., p + q)`, which give the dtype and the device.
         scale: Positive standard deviations, as distances, which broadcast to
             `(..., space.dimension)` and are ordered like `ToManifold`'s features. Along a
-            direction that closes on itself, a scale above a full turn of 2πr counts as 2πr.
+            direction that closes on itself, a scale above a full turn of 2πr counts as 2πr. Keep
+            it well above the rounding of `loc`, which in float32 is 10⁻³ r at 9 radii out.
         validate_args: As in `torch.distributions`. The checks wait for a GPU.
 
     Examples:
@@ -127,10 +127,12 @@ def _around_origin(space: SpaceOrProduct, noise: Tensor, scale: Tensor) -> Tenso
 
 def _batch_shape(space: SpaceOrProduct, loc: Tensor, scale: Tensor) -> torch.Size:
     wanted = (*loc.shape[:-1], space.dimension)
-    with contextlib.suppress(RuntimeError):
+    try:
         shape = torch.broadcast_shapes(wanted, scale.shape)
-        if shape[-1] == space.dimension:
-            return shape[:-1]
+    except RuntimeError:
+        shape = torch.Size()
+    if shape[-1:] == (space.dimension,):
+        return shape[:-1]
     raise ValueError(
         f"scale must broadcast to {wanted}, which is the batch shape of loc and the dimension of "
         f"{space}, got {tuple(scale.shape)}. For one scale a point, end its shape with 1"

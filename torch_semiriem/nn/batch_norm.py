@@ -50,6 +50,8 @@ class ManifoldBatchNorm(torch.nn.Module):
         True
     """
 
+    weight: Tensor
+    bias: Tensor
     running_mean: Tensor
     running_var: Tensor
     num_batches_tracked: Tensor
@@ -71,12 +73,15 @@ class ManifoldBatchNorm(torch.nn.Module):
             raise ValueError(f"momentum must be from 0 to 1, or None, got {momentum!r}")
         self.momentum, self.affine, self.track_running_stats = momentum, affine, track_running_stats
         row = torch.empty(space.dimension, device=device, dtype=dtype)
-        if affine:
-            self.weight, self.bias = (torch.nn.Parameter(row.clone()) for _ in range(2))
-        if track_running_stats:
-            self.register_buffer("running_mean", row.new_empty(space.point_shape))
-            self.register_buffer("running_var", row)
-            self.register_buffer("num_batches_tracked", row.new_empty((), dtype=torch.long))
+        for name in ("weight", "bias"):
+            self.register_parameter(name, torch.nn.Parameter(row.clone()) if affine else None)
+        statistics = {
+            "running_mean": row.new_empty(space.point_shape),
+            "running_var": row,
+            "num_batches_tracked": row.new_empty((), dtype=torch.long),
+        }
+        for name, value in statistics.items():
+            self.register_buffer(name, value if track_running_stats else None)
         self.reset_parameters()
 
     def reset_running_stats(self) -> None:

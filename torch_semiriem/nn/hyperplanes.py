@@ -36,7 +36,7 @@ class HyperplaneClassifier(torch.nn.Module):
 
     A pseudo-sphere exchanges the two kinds of axis. On a round sphere the plane is the great sphere
     orthogonal to `(bias, weight)`. On Minkowski space this is `torch.nn.Linear`, and a product adds
-    up the logits of its factors. The parameters are flat, so any optimizer trains them.
+    up the logits of its factors. The parameters are Euclidean, so any optimizer trains them.
 
     The product `<x, w>` cancels for a distant plane, so it is taken in float64, under autocast too.
 
