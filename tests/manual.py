@@ -7,6 +7,8 @@ ROOT = pathlib.Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # Their recipes need the `frameworks` extra, so tests/frameworks runs them.
 FRAMEWORKS, PYKEEN = ROOT / "docs" / "frameworks.md", ROOT / "docs" / "pykeen.md"
+# Of this page, the section "Pyro" alone needs it.
+DISTRIBUTIONS = ROOT / "docs" / "distributions.md"
 
 
 def run_page(page, section=None):

@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 from tests.integration.two_processes import SINGLE_PROCESS
-from tests.manual import BLOCK, FRAMEWORKS, PYKEEN, ROOT, run_page
+from tests.manual import BLOCK, DISTRIBUTIONS, FRAMEWORKS, PYKEEN, ROOT, run_page
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -24,7 +24,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, value in SINGLE_PROCESS.items():
         monkeypatch.setenv(name, value)
-    run_page(page)
+    run_page(page, "A variational autoencoder" if page == DISTRIBUTIONS else None)
     pyplot.close("all")
 
 
