@@ -112,10 +112,9 @@ def train(model, seen, steps=STEPS, lr=LR, progress=False):
 def mean_average_precision(model, concepts):
     """Of the concepts' ancestors among all inner concepts. A tie counts against the ancestor."""
     precisions = []
-    for batch in concepts.split(1024):
-        for concept, scores in zip(
-            batch.tolist(), model(model.encodings[batch]).cpu(), strict=True
-        ):
+    for batch in concepts.split(256):
+        rows = model(model.encodings[batch]).contiguous().cpu()
+        for concept, scores in zip(batch.tolist(), rows, strict=True):
             own = scores[model.ancestors[concept]]
             hits, ranks = ((among >= own[:, None]).sum(1) for among in (own, scores))
             precisions.append((hits / ranks).mean())

@@ -76,7 +76,7 @@ def test_float32_agrees_with_float64_far_out(space, size, is_cluster):
 
 def test_a_cluster_far_out_has_the_weights_of_its_exact_intervals():
     space = sr.Hyperbolic(2)
-    layer = sr.nn.ManifoldAttention(space, bias=False, float64=True)
+    layer = sr.nn.ManifoldAttention(space, bias=False, float64=not space.origin().is_cpu)
     layer.load_state_dict({name: torch.eye(2) for name in layer.state_dict()})
     x = sr.nn.ToManifold(space)(torch.tensor([1e4, 0]) + torch.randn(9, 2))
     exact = space.projx(x.double())

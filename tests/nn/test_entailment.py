@@ -11,7 +11,6 @@ from torch.utils._pytree import tree_leaves
 
 import torch_semiriem as sr
 from tests.oracles import exact_cosine, exact_point, far_points, unit_tangents
-from torch_semiriem.nn.entailment import Entailment
 
 F32, F64 = torch.float32, torch.float64
 SPACETIMES = [
@@ -53,7 +52,7 @@ def test_it_is_the_half_aperture_less_the_exterior_angle(method, radius, apertur
     space = sr.Hyperbolic(3, radius)
     x, y = rows(space, 9, dtype=F64), rows(space, 5, dtype=F64)
     expected = [[published_margin(space, aperture, a, b) for b in y] for a in x]
-    found = table_by(method, Entailment(space, aperture))(x, y)
+    found = table_by(method, sr.nn.Entailment(space, aperture))(x, y)
     assert_close(found, torch.tensor(expected, dtype=F64), rtol=0, atol=1e-11)
 
 
@@ -71,7 +70,7 @@ def test_float32_is_within_two_milliradians_seven_radii_out(width, radius, gap):
     step = gap * radius * heading / space.norm(start, heading, keepdim=True)
     y = space.expmap(start, step).float()
     expected = torch.tensor([published_margin(space, 0.1, a, b) for a, b in zip(x, y, strict=True)])
-    cone = Entailment(space)
+    cone = sr.nn.Entailment(space)
     assert_close(cone(x, y), expected, rtol=0, atol=2e-3)
     assert_close(cone.all_pairs(x, y).diagonal(), expected, rtol=0, atol=2e-3)
 
@@ -80,7 +79,7 @@ def test_the_cones_are_transitive():
     space = sr.Hyperbolic(2)
     features = torch.randn(300, 2, dtype=F64) * torch.tensor([3, 0.3]) + torch.tensor([3, 0])
     x = sr.nn.ToManifold(space)(features[features.norm(dim=-1) > 0.6])
-    entails = (Entailment(space, 0.3).all_pairs(x, x) > 0).double()
+    entails = (sr.nn.Entailment(space, 0.3).all_pairs(x, x) > 0).double()
     assert 3 * len(x) < entails.sum() < len(x) ** 2 / 2
     assert torch.equal(entails @ entails > 0, entails > 0)
 
@@ -89,7 +88,10 @@ def test_the_cones_are_transitive():
 @pytest.mark.parametrize("space", [*SPACETIMES, *WIDE_SPACETIMES, sr.Minkowski(1, 0)], ids=repr)
 def test_on_a_spacetime_it_is_precedence_with_its_gradient(method, space):
     x, y = (rows(space, count, dtype=F64).requires_grad_() for count in (6, 5))
-    found, expected = table_by(method, Entailment(space))(x, y), space.precedence(x[:, None], y)
+    found, expected = (
+        table_by(method, sr.nn.Entailment(space))(x, y),
+        space.precedence(x[:, None], y),
+    )
     assert_close(found, expected)
     weights = torch.randn_like(expected)
     assert_close(*(torch.autograd.grad(each, (x, y), weights) for each in (found, expected)))
@@ -98,14 +100,14 @@ def test_on_a_spacetime_it_is_precedence_with_its_gradient(method, space):
 @both_methods
 def test_gradients_are_those_of_finite_differences(method):
     space = sr.Hyperbolic(3, 2.0)
-    table, enter = table_by(method, Entailment(space)), sr.nn.ToManifold(space)
+    table, enter = table_by(method, sr.nn.Entailment(space)), sr.nn.ToManifold(space)
     features = [torch.randn(3, 3, dtype=F64, requires_grad=True) for _ in range(2)]
     assert torch.autograd.gradcheck(lambda a, b: table(enter(a), enter(b)), features)
 
 
 @every_space
 def test_batches_broadcast_and_may_be_empty(space):
-    cone, x, y = Entailment(space), rows(space, 2, 1, 4), rows(space, 3, 5)
+    cone, x, y = sr.nn.Entailment(space), rows(space, 2, 1, 4), rows(space, 3, 5)
     assert_close(cone.all_pairs(x, y), cone(x.unsqueeze(-2), y.unsqueeze(-3)))
     assert cone.all_pairs(x[0, 0, :0], y[0]).shape == (0, 5)
     assert cone(x[0, 0, 0], y[0, 0]).shape == ()
@@ -120,7 +122,7 @@ def test_a_point_entails_itself_and_the_origin_entails_all(method, dtype, width)
     x = torch.cat(
         [space.origin(dtype=dtype)[None], *(far_points(space, 3, d, dtype) for d in distances)]
     )
-    margins = table_by(method, Entailment(space))(x, x)
+    margins = table_by(method, sr.nn.Entailment(space))(x, x)
     assert_close(margins.diagonal(), (0.2 / x[:, 1:].norm(dim=-1)).clamp_max(1).asin())
     assert_close(margins[0], torch.full_like(margins[0], math.pi / 2))
 
@@ -137,7 +139,7 @@ def test_values_and_gradients_are_finite_at_every_special_place(method, space, d
     if isinstance(space, sr.Minkowski):
         x = x.clamp(-1e18, 1e18)
     x, y = (x.clone().requires_grad_() for _ in range(2))
-    margins = table_by(method, Entailment(space))(x, y)
+    margins = table_by(method, sr.nn.Entailment(space))(x, y)
     assert margins.isfinite().all()
     assert all(grad.isfinite().all() for grad in torch.autograd.grad(margins.sum(), (x, y)))
 
@@ -145,7 +147,7 @@ def test_values_and_gradients_are_finite_at_every_special_place(method, space, d
 @every_space
 @both_methods
 def test_autocast_changes_nothing(space, method):
-    table, x = table_by(method, Entailment(space)), rows(space, 6).requires_grad_()
+    table, x = table_by(method, sr.nn.Entailment(space)), rows(space, 6).requires_grad_()
     y = rows(space, 5)
     with torch.autocast(x.device.type, torch.bfloat16):
         found = table(x, y)
@@ -158,7 +160,7 @@ def test_autocast_changes_nothing(space, method):
 @every_space
 @both_methods
 def test_vmap_gives_each_sample_its_value_and_gradient(space, method):
-    table, x, y = table_by(method, Entailment(space)), rows(space, 3, 4), rows(space, 3, 5)
+    table, x, y = table_by(method, sr.nn.Entailment(space)), rows(space, 3, 4), rows(space, 3, 5)
     both = torch.func.grad_and_value(lambda x, y: table(x, y).sum())
     expected = tuple(map(torch.stack, zip(*map(both, x, y), strict=True)))
     assert_close(torch.vmap(both)(x, y), expected, rtol=1e-4, atol=1e-4)
@@ -171,7 +173,7 @@ def test_it_compiles_into_one_graph(space):
         return torch.cat([cone(x, y)[None], cone.all_pairs(x, y)])
 
     torch.compiler.reset()
-    cone, x, y = Entailment(space), rows(space, 4).requires_grad_(), rows(space, 4)
+    cone, x, y = sr.nn.Entailment(space), rows(space, 4).requires_grad_(), rows(space, 4)
     found = torch.compile(margins, fullgraph=True, backend="aot_eager")(x, y)
     expected = margins(x, y)
     assert_close(found, expected)
@@ -183,7 +185,7 @@ def test_it_compiles_into_one_graph(space):
 def test_it_never_reads_a_value_off_the_cpu(space, method):
     # The meta device has no values, so whatever would wait for a GPU raises there.
     x = rows(space, 4).to("meta").requires_grad_()
-    table_by(method, Entailment(space))(x, x).sum().backward()
+    table_by(method, sr.nn.Entailment(space))(x, x).sum().backward()
     assert x.grad.shape == x.shape
 
 
@@ -203,7 +205,7 @@ class Operators(TorchDispatchMode):
 
 @pytest.mark.parametrize("space", [sr.Hyperbolic(40), *WIDE_SPACETIMES], ids=repr)
 def test_all_pairs_takes_no_memory_for_each_coordinate_and_ignores_tf32(space):
-    cone, x, y = Entailment(space), rows(space, 200).requires_grad_(), rows(space, 200)
+    cone, x, y = sr.nn.Entailment(space), rows(space, 200).requires_grad_(), rows(space, 200)
     with Operators() as operators:
         found = cone.all_pairs(x, y)
         grad = torch.autograd.grad(found.sum(), x)
@@ -214,7 +216,9 @@ def test_all_pairs_takes_no_memory_for_each_coordinate_and_ignores_tf32(space):
 
 def test_a_model_with_it_saves_and_loads():
     def model():
-        return torch.nn.ModuleList([sr.nn.ManifoldEmbedding(4, space, std=1.0), Entailment(space)])
+        return torch.nn.ModuleList(
+            [sr.nn.ManifoldEmbedding(4, space, std=1.0), sr.nn.Entailment(space)]
+        )
 
     space = sr.Hyperbolic(3)
     saved, loaded = model(), model()
@@ -238,15 +242,15 @@ def test_a_model_with_it_saves_and_loads():
 )
 def test_a_space_without_cones_is_refused_with_those_that_have_them(space):
     with pytest.raises((TypeError, ValueError), match=r"Hyperbolic\(n\).*Minkowski.*DeSitter"):
-        Entailment(space)
+        sr.nn.Entailment(space)
 
 
 @every_space
 def test_bad_arguments_are_named(space):
-    cone, x = Entailment(space), rows(space, 3)
+    cone, x = sr.nn.Entailment(space), rows(space, 3)
     for aperture in 0, -1.0, math.nan, math.inf:
         with pytest.raises(ValueError, match="aperture must be"):
-            Entailment(space, aperture)
+            sr.nn.Entailment(space, aperture)
     for method in cone, cone.all_pairs:
         for pair in (x, x[:, 1:]), (x[:, 1:], x):
             with pytest.raises(ValueError, match=rf"\(\.\.\., {x.shape[1]}\)"):
