@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from typing import Any
 
 import torch
 
@@ -10,7 +11,7 @@ import torch
 def warn_of_adapters(kind: type) -> None:
     """From now on, warn when a module of this class becomes the base layer of an adapter."""
 
-    def notice(parent: torch.nn.Module, name: str, child: torch.nn.Module | None) -> None:
+    def notice(parent: torch.nn.Module, name: str, child: Any) -> None:
         if name == "base_layer" and isinstance(child, kind):
             warnings.warn(
                 f"an adapter such as LoRA adds to the rows of a {type(child).__name__}, which "
