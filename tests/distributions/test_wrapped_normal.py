@@ -190,6 +190,17 @@ def test_values_and_gradients_are_finite_at_the_special_points(space, dtype, siz
         assert all(each.isfinite().all() for each in (value, *grads))
 
 
+@both_dtypes
+@pytest.mark.parametrize("space", [sr.Hyperbolic(3), ULTRA], ids=repr)
+def test_a_huge_scale_at_the_limit_of_the_numerical_range_does_not_overflow(space, dtype):
+    loc = far_points(space, 200, 14.6 if dtype == torch.float32 else 34.7, dtype).requires_grad_()
+    distribution = WrappedNormal(space, loc, 1e3)
+    x = distribution.rsample()
+    density = distribution.log_prob(x)
+    grads = torch.autograd.grad(density.sum(), loc)
+    assert all(value.isfinite().all() for value in (x, density, *grads))
+
+
 def test_the_density_is_positive_where_no_geodesic_leads_and_zero_on_another_sheet():
     distribution, x = somewhere(ULTRA), points(ULTRA, 200, std=3.0)
     assert not ULTRA.has_geodesic(distribution.loc, x).all()

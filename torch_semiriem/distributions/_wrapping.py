@@ -36,8 +36,8 @@ def wrapped(space: Space, noise: Tensor, scale: Tensor) -> Tensor:
     (a, b), (turn_scale, free_scale) = turn_and_free(space, noise), turn_and_free(space, scale)
     b = b * free_scale
     length = padded_length(b / space.radius)
-    # Farther out, the squares in a translation would overflow.
-    rapidity = length.clamp_max(math.log(torch.finfo(b.dtype).max) / 3)
+    # Farther out, the squares would overflow in a translation to the edge of the dtype's range.
+    rapidity = length.clamp_max(math.log(torch.finfo(b.dtype).max) / 3.5)
     axis = b.new_ones(1)
     if a.shape[-1]:
         a = a * _in_radians(space, turn_scale)
