@@ -8,7 +8,7 @@ import torch
 
 
 @functools.cache
-def warn_of_adapters(kind: type) -> None:
+def warn_of_adapters(kind: Any) -> None:
     """From now on, warn when a module of this class becomes the base layer of an adapter."""
 
     def notice(parent: torch.nn.Module, name: str, child: Any) -> None:
