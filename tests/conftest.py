@@ -28,6 +28,7 @@ def pytest_configure(config):
         torch.set_default_device(config.getoption("device"))
         # The oracles are NumPy's and SciPy's, on the host.
         torch.Tensor.numpy = functools.partialmethod(torch.Tensor.numpy, force=True)
+        torch.from_numpy = torch.as_tensor
 
 
 def pytest_ignore_collect(collection_path, config):

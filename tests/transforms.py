@@ -4,6 +4,7 @@ import torch
 from torch.func import jacfwd, jacrev, vmap
 from torch.testing import assert_close
 
+from tests import device
 from tests.catalogue import points, tangents
 
 # Each method's arguments: points x and y, tangent vectors u and v at x, and an ambient vector g.
@@ -100,7 +101,7 @@ def check_autocast(module):
     narrow = [part.bfloat16() for part in inputs(module.space, torch.float32)]
     wide = [part.float() for part in narrow]
     gradient = torch.func.grad(lambda parts: sum(v.sum() for v in module(*parts).values()))
-    with torch.autocast("cpu"):
+    with device.autocast():
         found = module(*narrow), gradient(wide)
     assert_close(found, (module(*wide), gradient(wide)))
 

@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 from tests.oracles import exact_dist, far_points, unit_tangents
 from torch_semiriem._geometry import all_pairs
 from torch_semiriem._geometry.quadric import fused_lengths
@@ -180,7 +181,7 @@ def test_autocast_and_rounded_float32_products_change_nothing(space):
     expected = with_gradients(space.cdist, x, y)
     torch.set_float32_matmul_precision("medium")
     try:
-        with torch.autocast("cpu"):
+        with device.autocast():
             assert_close(with_gradients(space.cdist, x, y), expected, rtol=0, atol=0)
             assert space.cdist(x.bfloat16(), y.bfloat16()).dtype == F32
     finally:
@@ -229,6 +230,7 @@ def test_a_product_of_spaces_takes_one_for_each_wide_factor(products):
     assert len(products) == 2
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize(
     ("width", "rows", "is_product"), [(8, 400, False), (32, 400, True), (32, 8, False)]
 )

@@ -10,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 from tests.catalogue import every_manifold, points, tangents
 
 
@@ -73,7 +74,7 @@ def test_scaled_rescales_velocities_and_spreads_and_keeps_the_origin(space):
     assert_close(scaled.embedded_geodesic(x, u, 0.5), space.embedded_geodesic(x, u / 4, 0.5))
     assert torch.equal(scaled.origin(*x.shape), x)
     drawn = (
-        s.random(*x.shape, std=std, generator=torch.Generator().manual_seed(1))
+        s.random(*x.shape, std=std, generator=device.seeded(1))
         for s, std in [(scaled, 2.0), (space, 0.5)]
     )
     assert_close(*drawn)

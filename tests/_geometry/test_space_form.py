@@ -9,6 +9,7 @@ from torch.func import jacfwd, jacrev
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 from tests.oracles import QUADRICS, exact_dist, far_points, level, signs, unit_tangents
 
 F64 = torch.float64
@@ -170,7 +171,7 @@ def test_cdist_has_the_hessian_of_the_paired_form(space, outer, inner):
 def test_autocast_does_not_round_the_gradient_of_cdist(space):
     x, y = space.random(2, 6, *space.point_shape)
     gradient = torch.func.grad(lambda x: space.cdist(x, y, "interval").sin().sum())
-    with torch.autocast("cpu"):
+    with device.autocast():
         found = gradient(x)
     assert torch.equal(found, gradient(x))
 
@@ -186,7 +187,9 @@ def test_cdist_keeps_its_digits_in_a_cluster_far_from_zero():
 def test_what_cdist_keeps_for_each_pair_does_not_grow_with_the_dimension(family):
     def kept(space):
         x, sizes = space.random(200, *space.point_shape).requires_grad_(), []
-        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()), id):
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda t: sizes.append(t.numel()) or t, lambda t: t
+        ):
             # A tensor for `smooth` keeps the kernel out.
             space.cdist(x, x, "dissimilarity", torch.tensor(0.1))
         return [size for size in sizes if size >= 200 * 200]

@@ -8,6 +8,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 from tests.catalogue import every_manifold, points, tangents
 from tests.transforms import CHECKS, EVERYWHERE, ON_SPACE_FORMS, Calls
 
@@ -98,7 +99,7 @@ def test_methods_that_are_compiled_one_by_one_do_not_share_a_limit():
 def test_every_space_takes_an_encoder_s_output_under_autocast(manifold):
     x = points(manifold, 2, dtype=torch.float32)
     near, u = x.bfloat16(), tangents(manifold, x).bfloat16()
-    with torch.autocast("cpu"):
+    with device.autocast():
         found = manifold.projx(near), manifold.proju(x, u=u)
     assert_close(found, (manifold.projx(near.float()), manifold.proju(x, u.float())))
 

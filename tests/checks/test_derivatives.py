@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torch_semiriem as sr
+from tests import device
 from tests.catalogue import points
 from tests.optim.problems import PSEUDO_SPHERE, nearest_point, rosenbrock, vector
 
@@ -74,8 +75,7 @@ def test_several_points_and_a_generator():
     space = sr.Hyperbolic(2)
     x, y = space.random(2, 3, dtype=torch.float64)
     first, second = (
-        sr.check_hessian(space.dist, (x, y), space, generator=torch.Generator().manual_seed(3))
-        for _ in range(2)
+        sr.check_hessian(space.dist, (x, y), space, generator=device.seeded(3)) for _ in range(2)
     )
     assert first == second
     assert len(first.steps) == len(first.remainders)

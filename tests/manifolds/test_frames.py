@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 from tests.catalogue import both_dtypes, points, tangents
 from tests.matrix_spaces import each, signs, solve
 
@@ -114,7 +115,7 @@ def test_orthonormal_frames_step_as_their_public_methods_say(optimizer_class, sh
     optimizers = [optimizer_class([x], lr=0.1, max_step=0.2) for x in (ours, public)]
     for ours.grad in torch.randn(4, *shape):
         public.grad = ours.grad.clone()
-        with torch.autocast("cpu", enabled=autocast):
+        with device.autocast(autocast):
             optimizers[0].step()
         optimizers[1].step()
     assert (ours - start).abs().max() > 0.01

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torch_semiriem as sr
+from tests import device
 from tests.catalogue import MANIFOLDS, both_dtypes, every_manifold, points, tangents
 
 # Each method's arguments: x and y are points, u is a vector tangent at x.
@@ -63,9 +64,7 @@ def test_laws(manifold, dtype):
 def test_origin_and_seeded_random_points(manifold):
     shape = (2, *manifold.point_shape)
     manifold.assert_check_point_on_manifold(manifold.origin(shape))
-    first, second = (
-        manifold.random(shape, generator=torch.Generator().manual_seed(1)) for _ in range(2)
-    )
+    first, second = (manifold.random(shape, generator=device.seeded(1)) for _ in range(2))
     manifold.assert_check_point_on_manifold(first)
     assert first.shape == shape and first.manifold is manifold
     assert first.equal(second) and not first[0].equal(first[1])
@@ -143,7 +142,7 @@ def test_autocast_and_grad_modes_change_nothing(manifold):
     u = tangents(manifold, x)
     for name in [*FIRST_ORDER, "scalar_product", "proju", "projx", "flip", "ehess2rhess"]:
         plain = call(manifold, name, x, u)
-        for mode in (torch.autocast("cpu"), torch.no_grad(), torch.inference_mode()):
+        for mode in (device.autocast(), torch.no_grad(), torch.inference_mode()):
             with mode:
                 torch.testing.assert_close(call(manifold, name, x, u), plain, msg=name)
 

@@ -9,6 +9,7 @@ import scipy.optimize
 import torch
 
 import torch_semiriem as sr
+from tests import device
 
 SOLVERS = {
     "sd": functools.partial(sr.SemiRiemSGD, line_search="armijo"),
@@ -36,7 +37,7 @@ def rosenbrock(x):
 
 def nearest_point(seed, dtype=torch.float64):
     """The paper's problem on S^{3,12}: the cost, a start, and the root of the secular equation."""
-    generator = torch.Generator().manual_seed(seed)
+    generator = device.seeded(seed)
     target = torch.randn(15, dtype=torch.float64, generator=generator)
     signs = vector(*[-1] * 3, *[1] * 12)
     multiplier = scipy.optimize.brentq(

@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 from tests.matrix_spaces import GROUPS, TRACE_GROUPS, constraint_error, each, point, tangent
 
 F32, F64 = torch.float32, torch.float64
@@ -144,7 +145,7 @@ def test_a_growing_matrix_stops_before_its_rows_overflow():
 def test_autocast_does_not_reach_a_step(space):
     start, gradients = point(space, dtype=F32), torch.randn(2, 64, 64)
     plain = trained(space, start, gradients, sr.SemiRiemAdam)
-    with torch.autocast("cpu"):
+    with device.autocast():
         assert_close(trained(space, start, gradients, sr.SemiRiemAdam), plain, rtol=0, atol=0)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 from tests.matrix_spaces import (
     CONES,
     GROUPS,
@@ -211,7 +212,7 @@ def test_autocast_costs_no_precision(space):
     def results():
         return [
             *space.retr_transp(x, u, v),
-            *space.frame(x, random=True, generator=torch.Generator().manual_seed(0)),
+            *space.frame(x, random=True, generator=device.seeded(0)),
             space.egrad2rgrad(x, y),
             space.ehess2rhess(x, y, v, u),
             space.inner(x, u, v),
@@ -220,7 +221,7 @@ def test_autocast_costs_no_precision(space):
             space.check_vector_on_tangent(x, u),
         ]
 
-    with torch.autocast("cpu", dtype=torch.bfloat16):
+    with device.autocast():
         inside = results()
     assert_close(inside, results(), rtol=0, atol=0)
 

@@ -18,6 +18,7 @@ from tests.optim.problems import (
 from tests.oracles import QUADRICS, exact_dist, far_points, unit_tangents
 from torch_semiriem._geometry.quadric.fused_adapter import FusedAdapter
 
+pytestmark = pytest.mark.cpu_only
 F32, F64 = torch.float32, torch.float64
 # Blocks that are empty, that fill their columns exactly, and that are one entry short or over.
 SPACES = [
