@@ -4,43 +4,55 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - index.md
-  - command.md
-  - graphs.md
-  - prediction.md
-  - serving.md
-  - graph-files.md
-  - causality.md
-  - wordnet.md
-  - embeddings.md
-  - models.md
-  - knowledge-graphs.md
-  - spaces.md
-  - optimizers.md
-  - hypersurfaces.md
-  - matrix-groups.md
-  - frames.md
-  - geoopt.md
-  - pytorch.md
-  - frameworks.md
-  - pykeen.md
-  - distributed.md
-  - fused-step.md
-  - adding-a-manifold.md
-  - mathematics.md
-  - Benchmarks:
-      - benchmarks.md
-      - benchmarks/graphs.md
-      - benchmarks/links.md
-      - benchmarks/directed.md
-      - benchmarks/serving.md
-      - benchmarks/models.md
-      - benchmarks/knowledge-graphs.md
-      - benchmarks/steps.md
-      - benchmarks/large-models.md
-      - benchmarks/solvers.md
-      - benchmarks/matrices.md
-  - api.md
+  - Start:
+      - index.md
+      - spaces.md
+      - optimizers.md
+      - porting.md
+  - Train embeddings:
+      - embeddings.md
+      - hierarchies.md
+      - knowledge-graphs.md
+      - pykeen.md
+  - Build a model:
+      - models.md
+      - distributions.md
+  - Optimize on a manifold:
+      - hypersurfaces.md
+      - matrix-groups.md
+      - adding-a-manifold.md
+  - Graphs:
+      - command.md
+      - graph-files.md
+      - prediction.md
+      - graphs.md
+      - causality.md
+      - wordnet.md
+  - Scale and deploy:
+      - gpu.md
+      - pytorch.md
+      - distributed.md
+      - frameworks.md
+      - kernels.md
+      - serving.md
+  - Reference:
+      - api.md
+      - mathematics.md
+      - Benchmarks:
+          - benchmarks.md
+          - benchmarks/geometry.md
+          - benchmarks/steps.md
+          - benchmarks/gpu.md
+          - benchmarks/hierarchies.md
+          - benchmarks/knowledge-graphs.md
+          - benchmarks/models.md
+          - benchmarks/large-models.md
+          - benchmarks/solvers.md
+          - benchmarks/matrices.md
+          - benchmarks/graphs.md
+          - benchmarks/directed.md
+          - benchmarks/links.md
+          - benchmarks/serving.md
 plugins:
   - search
   - mkdocstrings:

@@ -10,9 +10,10 @@ import subprocess
 import sys
 
 FOLDER = pathlib.Path(__file__).parent
-NAMES = ["step", "operators", "many_tensors", "large_models", "training", "soak", "solvers"]
-NAMES += ["groups", "frames", "karate", "wordnet", "graphs", "directed", "links", "serving"]
-NAMES += ["cora", "sharded", "gpu", "gpu_builds"]
+NAMES = ["accuracy", "maps", "step", "operators", "many_tensors", "large_models", "training"]
+NAMES += ["soak", "solvers", "embedding_solvers", "groups", "frames", "karate", "wordnet", "graphs"]
+NAMES += ["directed", "links", "serving", "hierarchies", "cora", "vae", "sharded", "gpu"]
+NAMES += ["gpu_builds"]
 PACKAGES = ["torch", "geoopt", "numba", "numpy", "scipy", "pymanopt", "geotorch", "triton"]
 
 

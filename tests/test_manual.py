@@ -3,6 +3,7 @@
 import re
 
 import pytest
+import torch
 from matplotlib import pyplot
 
 from tests.integration.two_processes import SINGLE_PROCESS
@@ -26,6 +27,18 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         monkeypatch.setenv(name, value)
     run_page(page, "A variational autoencoder" if page == DISTRIBUTIONS else None)
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("solver", [None, "SemiRiemCG", "SemiRiemNewton"])
+def test_the_readmes_loop_converges_with_each_optimizer(solver):
+    loop, change = BLOCK.findall((ROOT / "README.md").read_text("utf-8"))
+    if solver:
+        line = re.search(rf"sr\.{solver}\S+", change)[0]
+        loop, count = re.subn(r"sr\.SemiRiemSGD.*", line, loop)
+        assert count == 1
+    torch.manual_seed(0)
+    exec(loop, names := {})
+    assert names["loss"] < 0.001
 
 
 @pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md", "CHANGELOG.md"])

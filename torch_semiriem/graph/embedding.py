@@ -155,7 +155,8 @@ class Embedding(Ranker, Mapping[Any, Tensor]):
         Example:
             >>> points = torch.tensor([[0.0], [1.0], [2.0], [9.0]])
             >>> more = sr.graph.Embedding("abcd", points, sr.Minkowski(0, 1)).place([("e", "d")])
-            >>> len(more), more.nearest("e", 1)[0][0]
+            >>> name, score = more.nearest("e", 1)[0]
+            >>> len(more), name
             (5, 'd')
         """
         graph, seed = self._as_graph(edges), _arguments.integer("seed", seed)

@@ -52,8 +52,9 @@ class LinkModel(GraphRanker):
     Example:
         >>> teams = [(u, v) for u in range(24) for v in range(u) if u // 6 == v // 6]
         >>> model = sr.graph.LinkModel.fit(teams[1:], geometry=False)
-        >>> [sorted(pair) for *pair, probability in model.top(1)]
-        [[0, 1]]
+        >>> *pair, probability = model.top(1)[0]
+        >>> sorted(pair)
+        [0, 1]
     """
 
     _by_number: LinkScorer
