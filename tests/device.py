@@ -1,5 +1,7 @@
 """What follows the device that `--device` names."""
 
+import contextlib
+
 import torch
 
 
@@ -9,3 +11,14 @@ def autocast(enabled=True):
 
 def seeded(seed):
     return torch.Generator(torch.get_default_device()).manual_seed(seed)
+
+
+@contextlib.contextmanager
+def no_default():
+    """New tensors are on the CPU, and torch.compile does not meet the default device's mode."""
+    before = torch.get_default_device()
+    torch.set_default_device(None)
+    try:
+        yield before
+    finally:
+        torch.set_default_device(None if before.type == "cpu" else before)

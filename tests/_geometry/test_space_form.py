@@ -33,7 +33,7 @@ def exact_dists(space, x, y):
 def test_every_branch_has_its_defining_value(space, on_path):
     x, y = (space.random(300, *space.point_shape, dtype=F64) for _ in range(2))
     a, radius = (signs(space) * x * y).sum(-1) / level(space), space.radius
-    assert torch.histogram(a, torch.tensor([-1e9, -1, 0, 1, 1e9], dtype=F64)).hist.min() > 0
+    assert len(torch.bucketize(a, torch.tensor([-1, 0, 1], dtype=F64)).unique()) == 4
     angle = torch.where(a >= 1, a.acosh(), torch.where(a >= -1, a.acos(), math.pi + (-a).acosh()))
     sign = torch.where(a >= 1, -1, 1) * math.copysign(1, level(space))
     plain = radius * torch.where(a < 0, math.pi / 2 - a, angle)

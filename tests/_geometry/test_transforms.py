@@ -62,6 +62,7 @@ class Applies(torch.nn.Module):
         return self.function(x)
 
 
+@pytest.mark.cpu_only
 def test_hidden_values_give_nan_for_the_refused_pair_alone():
     space = sr.Hyperbolic(2)
     x, v = space.origin().clone(), torch.tensor([0.0, 1, 0])
@@ -90,7 +91,7 @@ def test_random_points_can_be_drawn_inside_a_model():
 
 def test_methods_that_are_compiled_one_by_one_do_not_share_a_limit():
     space, x = sr.Minkowski(1, 1), torch.ones(2)
-    with torch._dynamo.config.patch(recompile_limit=1):
+    with device.no_default(), torch._dynamo.config.patch(recompile_limit=1):
         for method in (space.flip, space.proju, space.expmap):
             assert_close(torch.compile(method, fullgraph=True, backend="eager")(x, x), method(x, x))
 

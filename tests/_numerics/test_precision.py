@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_semiriem as sr
+from tests import device
 from tests.catalogue import every_manifold, points, tangents
 from tests.oracles import far_points
 
@@ -17,13 +18,15 @@ FACTORS = {"mm": (0, 1), "bmm": (0, 1), "addmm": (1, 2), "baddbmm": (1, 2)}
 
 
 def ten_bits(x):
-    return ((x.contiguous().view(torch.int32) + (1 << 12)) >> 13 << 13).view(F32)
+    bits = x.resolve_conj().flatten().contiguous().view(torch.int32)
+    return ((bits + (1 << 12)) >> 13 << 13).view(x.dtype).view(x.shape)
 
 
 class TensorCores(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         rounded = FACTORS.get(function.overloadpacket.__name__, ())
-        if rounded and args[0].dtype is F32 and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        is_single = rounded and args[0].dtype in (F32, torch.complex64)
+        if is_single and torch.backends.cuda.matmul.fp32_precision == "tf32":
             args = [ten_bits(arg) if place in rounded else arg for place, arg in enumerate(args)]
         return function(*args, **(kwargs or {}))
 
@@ -171,7 +174,8 @@ def test_compiled_code_follows_the_setting():
 
     x = points(space, dtype=F32)
     compiled = torch.compile(space.proju, backend=backend, fullgraph=True)
-    expected = compiled(x, x.sin())
-    with tf32(is_emulated=False):
+    with device.no_default():
+        expected = compiled(x, x.sin())
+    with tf32(is_emulated=False), device.no_default():
         assert_close(compiled(x, x.sin()), expected)
     assert dtypes == [{F32}, {torch.float64}]

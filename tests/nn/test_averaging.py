@@ -39,7 +39,10 @@ def test_on_a_ray_the_average_lies_at_the_mean_distance(distances, mean):
     assert space.dist0(found).item() == pytest.approx(mean, abs=1e-4)
 
 
-@pytest.mark.parametrize("rule", RULES)
+# On a GPU, torch rounds the share of its default rule to float32, in the reference too.
+@pytest.mark.parametrize(
+    "rule", [pytest.param(rule, marks=[pytest.mark.cpu_only] * (rule == "mean")) for rule in RULES]
+)
 @pytest.mark.parametrize(
     "space",
     [

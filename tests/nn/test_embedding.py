@@ -36,12 +36,12 @@ def assigned(source):
 def materialised(_):
     with torch.device("meta"):
         target = model()
-    target.to_empty(device="cpu")[0].reset_parameters()
+    target.to_empty(device=torch.get_default_device())[0].reset_parameters()
     return target
 
 
 def emptied_and_loaded(source):
-    target = model().to("meta").to_empty(device="cpu")
+    target = model().to("meta").to_empty(device=torch.get_default_device())
     target.load_state_dict(source.state_dict())
     return target
 

@@ -10,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 from tests.catalogue import points
 
 F64 = torch.float64
@@ -117,7 +118,7 @@ def test_float32_stays_finite_for_equal_and_for_distant_points(kind, space):
 @modules
 def test_autocast_computes_in_float32(kind, space):
     module, (x, y) = kind(space, learn=True), points(space, 2, 9).bfloat16()
-    with torch.autocast("cpu"):
+    with device.autocast():
         found = module(x, y)
     assert_close(found, module(x.float(), y.float()))
 

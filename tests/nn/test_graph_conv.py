@@ -79,6 +79,7 @@ def test_a_graph_may_have_no_edges_or_no_nodes_or_too_many_for_a_matrix():
         (EDGES, torch.zeros(7), ValueError, "all weights of a node are 0"),
     ],
 )
+@pytest.mark.cpu_only
 def test_a_bad_graph_is_refused(edges, weights, error, text):
     space = sr.Hyperbolic(2)
     with pytest.raises(error, match=text):

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_semiriem as sr
+from tests import device
 
 F64 = torch.float64
 FLAT, HYPERBOLIC = sr.Minkowski(1, 3), sr.Hyperbolic(3, radius=2.0)
@@ -156,6 +157,7 @@ class Recorder(TorchDispatchMode):
 @pytest.mark.parametrize(
     ("count", "shape"), [(4, (2000,)), (100, (2000,)), (4, (500, 1)), (4, (2, 1)), (4, ())]
 )
+@pytest.mark.cpu_only
 def test_few_maps_cost_no_matrix_for_each_point_and_no_solve(count, shape):
     maps = sr.nn.Isometries(count, sr.Hyperbolic(31))
     x = torch.randn(2000, 32).reshape(*shape[:-1], -1, 32).requires_grad_()
@@ -198,7 +200,9 @@ def test_a_saved_copied_or_cast_layer_still_trains_on_its_group(space):
 
 @both_kinds
 def test_modules_can_be_reset_in_any_order(space):
-    maps = sr.nn.Isometries(50, space, reflect=True, device="meta").to_empty(device="cpu")
+    maps = sr.nn.Isometries(50, space, reflect=True, device="meta").to_empty(
+        device=torch.get_default_device()
+    )
     for modules in ([maps], [maps, maps.matrices, maps.translations or maps]):
         with torch.no_grad():
             for table in maps.parameters():
@@ -233,7 +237,7 @@ def test_vmap_over_points_indices_and_maps(space, inverse, size):
 def test_autocast_costs_no_precision(space, size):
     maps, index = scattered(space, dtype=torch.float32), torch.randint(5, (size,))
     x = points(space, size).bfloat16()
-    with torch.autocast("cpu"):
+    with device.autocast():
         found = maps(x, index)
     assert_close(found, maps(x.float(), index), atol=0, rtol=0)
 
@@ -245,7 +249,8 @@ def test_it_compiles_to_one_graph(space, size, inverse):
     maps, x = scattered(space), points(space, size)
     compiled = torch.compile(maps, fullgraph=True, backend="aot_eager")
     for index in (torch.arange(size) % 5, torch.full((size,), 2)):
-        found, expected = (f(x, index, inverse).square().sum() for f in (compiled, maps))
+        with device.no_default():
+            found, expected = (f(x, index, inverse).square().sum() for f in (compiled, maps))
         assert_close(found, expected)
         assert_close(*(torch.autograd.grad(y, list(maps.parameters())) for y in (found, expected)))
 
@@ -270,6 +275,7 @@ def test_it_reads_no_value_off_the_cpu():
         ([1.0, 0, 0, 0], 0, TypeError, "expects tensors"),
     ],
 )
+@pytest.mark.cpu_only
 def test_bad_input_is_named(x, index, error, message):
     with pytest.raises(error, match=message):
         sr.nn.Isometries(5, HYPERBOLIC)(x, index)

@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 from tests.catalogue import points
 from tests.integration import two_processes
 from tests.nn import network
@@ -117,11 +118,14 @@ def test_an_activation_in_place_leaves_its_input_alone(space):
 @pytest.mark.slow
 @pytest.mark.parametrize("space", [sr.Hyperbolic(16), sr.PseudoHyperbolic(4, 13)], ids=repr)
 def test_a_stack_of_eight_layers_trains_from_its_defaults(space):
-    model = torch.nn.Sequential(sr.nn.ToManifold(space))
-    for _ in range(8):
-        model.extend([sr.nn.ManifoldLinear(space, space), sr.nn.Pointwise(space, torch.nn.ReLU())])
-    model.append(sr.nn.ManifoldClassifier(space, 4))
-    features = torch.randn(128, 16)
+    # The same draws on every device.
+    with device.no_default() as place:
+        model = torch.nn.Sequential(sr.nn.ToManifold(space))
+        for _ in range(8):
+            model.append(sr.nn.ManifoldLinear(space, space))
+            model.append(sr.nn.Pointwise(space, torch.nn.ReLU()))
+        model.append(sr.nn.ManifoldClassifier(space, 4)).to(place)
+        features = torch.randn(128, 16).to(place)
     labels = 2 * (features[:, 0] > 0) + (features[:, -1] > 0)
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
     for _ in range(80):
@@ -136,7 +140,7 @@ def test_they_are_ordinary_modules():
     model = Network(ULTRA, device="meta", dtype=F64)
     assert {(p.device.type, p.dtype) for p in model.parameters()} == {("meta", F64)}
     assert model(torch.empty(6, 4, device="meta", dtype=F64)).shape == (6, 3)
-    for parameter in model.to_empty(device="cpu").parameters():
+    for parameter in model.to_empty(device=torch.get_default_device()).parameters():
         parameter.data.fill_(math.nan)
     for layer in (model.linear, model.conv, model.attention, model.head):
         layer.reset_parameters()
@@ -156,7 +160,7 @@ def test_they_are_ordinary_modules():
 @pytest.mark.parametrize("space", [ULTRA, sr.Minkowski(1, 3)], ids=repr)
 def test_under_autocast_the_points_stay_in_float32(space):
     model, features = Network(space), torch.randn(2, 6, 4)
-    with torch.autocast("cpu"):
+    with device.autocast():
         *stages, logits = model.stages(features.bfloat16())
     assert all(x.dtype == torch.float32 and space.check_point_on_manifold(x) for x in stages)
     assert_close(logits.float(), model(features), rtol=0, atol=0.1)
@@ -177,12 +181,14 @@ def test_under_autocast_the_points_stay_in_float32(space):
 )
 def test_a_transform_keeps_values_and_gradients(transform):
     model, features = Network(ULTRA), torch.randn(2, 6, 4, requires_grad=True)
-    values = transform(model, torch.zeros(2, 6, 4))(features), model(features)
+    with device.no_default():
+        values = transform(model, torch.zeros_like(features))(features), model(features)
     assert_close(*values)
     assert_close(*(torch.autograd.grad(value.sum(), features) for value in values))
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_two_processes_under_ddp_train_as_one(tmp_path):
     expected = network.trained(lambda model: model, slice(None))
     for recorded in two_processes.launch(network, tmp_path):

@@ -15,6 +15,7 @@ from torch.nn.utils import parametrize, prune
 from torch.testing import assert_close
 
 import torch_semiriem as sr
+from tests import device
 
 SPACE = sr.Hyperbolic(2)
 ROWS = torch.arange(4)
@@ -72,7 +73,7 @@ def test_a_few_stray_rows_of_a_large_sparse_table_are_noticed():
 )
 def test_sound_training_is_silent_under_autocast_too(make, space):
     table = new_table(space)
-    points = torch.autocast("cpu")(table.forward)
+    points = device.autocast()(table.forward)
     assert space.check_point_on_manifold(train(table, make, steps=5, points=points).weight)
 
 

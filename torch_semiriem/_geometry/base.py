@@ -284,7 +284,8 @@ class SemiRiemannianManifold(CheckedManifold):
             std = 1.0 if std.is_meta else std.item()
         std = _arguments.number("std", std)
         blank = self._blank(size, dtype, device)
-        noise = torch.randn(blank.shape, dtype=dtype, device=blank.device, generator=generator)
+        source = blank.device if generator is None or blank.is_meta else generator.device
+        noise = torch.randn(blank.shape, dtype=dtype, device=source, generator=generator).to(blank)
         return with_manifold(self._scatter(noise * std).contiguous(), self)
 
     # What a subclass supplies beside the public methods.

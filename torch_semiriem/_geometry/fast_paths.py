@@ -79,6 +79,11 @@ def is_eager(*tensors: Tensor) -> bool:
     return _is_plain(torch.empty(1, device="cpu"))
 
 
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether it is a wrapper of `torch.func`, as under vmap."""
+    return not torch.compiler.is_compiling() and torch.func.debug_unwrap(tensor) is not tensor
+
+
 def _is_plain(tensor: Tensor) -> bool:
     """Whether the tensor is no more than the numbers at its address."""
     is_known = type(tensor) in _PLAIN_TYPES or is_ours(type(tensor))

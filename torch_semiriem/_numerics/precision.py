@@ -36,10 +36,10 @@ def exactly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
     """A function that takes matrix products, forward or backward, with all their digits."""
     if not _may_round_products():
         return function(*arguments)
-    if not all(each.dtype is torch.float32 for each in arguments if isinstance(each, Tensor)):
+    dtype, *others = [each.dtype for each in arguments if isinstance(each, Tensor)]
+    if dtype not in (torch.float32, torch.complex64) or any(each != dtype for each in others):
         return function(*arguments)
-    wide = [each.to(widest_dtype(each)) if isinstance(each, Tensor) else each for each in arguments]
-    return function(*wide).float()
+    return function(*map(_widened, arguments)).to(dtype)
 
 
 def call_exactly(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -50,6 +50,12 @@ def call_exactly(function: Callable[..., Any], *arguments: Any) -> Any:
     if torch.compiler.is_compiling() or not _may_round_products():
         return function(*arguments)
     return torch.compiler.disable(_ExactProducts().run)(function, *arguments)
+
+
+def _widened(value: Any) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    return value.to(torch.promote_types(value.dtype, widest_dtype(value)))
 
 
 def _chained(*factors: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class Sample:
 
     def ambient(self) -> Tensor:
         """Random vectors with entries up to the size of a test step."""
-        draw = torch.rand(self.x.shape, dtype=self.x.dtype, generator=self.generator)
+        draw = torch.rand(self.x.shape, dtype=self.x.dtype, device="cpu", generator=self.generator)
         return (2 * draw.to(self.x.device) - 1) * self.step
 
     def dot(self, first: Tensor, second: Tensor) -> Tensor:

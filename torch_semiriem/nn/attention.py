@@ -1,12 +1,15 @@
 """Attention between points."""
 
+import contextlib
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_semiriem import _arguments
+from torch_semiriem._geometry.fast_paths import is_transformed
 from torch_semiriem._numerics.elementary import axis_signs, dot
 from torch_semiriem._numerics.torch_modes import surely_at_most, widest_dtype, without_autocast
 from torch_semiriem.manifolds.minkowski import Minkowski
@@ -200,9 +203,14 @@ def _fused_attention(
 
     q, k, v = (stacked(functional.pad(x, (0, aligned - x.shape[-1]))) for x in (q, k, v))
     if mask is not None:
+        # CUDA's kernel faults on a slice that begins at an unaligned address.
+        mask = mask.clone() if mask.is_floating_point() else mask
         is_shared = all(size == 1 for size in mask.shape[:-3])
         mask = mask.reshape((1, 1, 1, 1, *mask.shape)[-4:]) if is_shared else stacked(mask)
-    sums = functional.scaled_dot_product_attention(q, k, v, mask, dropout, **options)
+    # That kernel divides by the share that dropout keeps, and its backward pass fails under vmap.
+    is_fused = dropout < 1 and not any(map(is_transformed, (q, k, v)))
+    with contextlib.nullcontext() if is_fused else sdpa_kernel(SDPBackend.MATH):
+        sums = functional.scaled_dot_product_attention(q, k, v, mask, dropout, **options)
     return sums[..., :width].reshape(*batch, *sums.shape[1:-1], width)
 
 

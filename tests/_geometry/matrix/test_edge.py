@@ -38,6 +38,7 @@ def pushed_outward(space, steps=90):
 
 @pytest.mark.slow
 @each(UNBOUNDED)
+@pytest.mark.cpu_only
 def test_a_matrix_at_the_edge_says_so_and_goes_on_moving(space):
     path = pushed_outward(space)
     assert not space.at_edge(path[:10]).any() and space.at_edge(path[-20:]).all()
@@ -62,6 +63,7 @@ def test_the_miss_and_the_condition_number_keep_to_the_manuals_limits(space, fac
     assert LIMIT / 2 < torch.linalg.cond(path).max() < 1.016 * factor * LIMIT
 
 
+@pytest.mark.cpu_only
 def test_a_matrix_that_is_pressed_against_the_edge_still_learns_to_turn():
     space = sr.IndefiniteOrthogonal(1, 3)
     start = torch.block_diag(boost(5.5), torch.eye(2)).float()

@@ -91,6 +91,7 @@ def test_opposite_points_have_a_finite_centroid_and_gradient(space):
         ([0.0, 0.0], "all weights of a centroid are 0"),
     ],
 )
+@pytest.mark.cpu_only
 def test_bad_weights_are_refused_or_give_nan_under_vmap(space, weights, text):
     x, weights = points(space, 2), torch.tensor([[1.0, 0.0], weights])
     with pytest.raises(ValueError, match=text):
@@ -111,6 +112,7 @@ def test_wrong_shapes_are_refused():
         space.centroid(space.random(2, 3), [1, 2])
 
 
+@pytest.mark.cpu_only
 def test_the_error_for_an_empty_cluster_shows_the_way_out():
     space = sr.Hyperbolic(2)
     x, weights = points(space, 4), torch.tensor([0, 2, 2, 0]) == torch.arange(3)[:, None]

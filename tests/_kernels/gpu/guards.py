@@ -12,7 +12,7 @@ class Guards:
     def around(self, tensor, columns=1):
         """A copy of a matrix in the middle of a larger one."""
         rows, width = tensor.shape
-        whole = torch.full((rows + 80, width + 2 * columns), GUARD, dtype=tensor.dtype)
+        whole = tensor.new_full((rows + 80, width + 2 * columns), GUARD)
         is_margin = torch.ones_like(whole, dtype=torch.bool)
         inside = slice(40, 40 + rows), slice(columns, columns + width)
         is_margin[inside] = False

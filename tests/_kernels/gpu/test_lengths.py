@@ -82,8 +82,8 @@ def test_broadcasts(left, right, assert_agree):
 
 
 def test_a_points_partners_are_shared_among_parts(assert_agree, monkeypatch):
-    monkeypatch.setattr("torch_semiriem._kernels.gpu.lengths._BUSY_THREADS", 30)
-    assert_agree(fused, in_torch, points(SPACE, 2, 1), points(SPACE, 7))
+    monkeypatch.setattr("torch_semiriem._kernels.gpu.lengths._BUSY_THREADS", 13)
+    assert_agree(fused, in_torch, points(SPACE, 2, 1), points(SPACE, 11))
 
 
 @pytest.mark.parametrize(

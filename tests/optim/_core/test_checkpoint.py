@@ -33,7 +33,9 @@ def assert_holds(found, expected):
         for pair in zip(found, expected, strict=True):
             assert_holds(*pair)
     elif isinstance(expected, torch.Tensor | float):
-        torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+        torch.testing.assert_close(
+            found, expected, rtol=0, atol=0, equal_nan=True, check_device=False
+        )
     else:
         assert found == expected
 

@@ -156,7 +156,7 @@ def test_the_operators_do_not_grow_with_the_tensors_of_equal_spaces(make):
 
 
 @optimizers
-@pytest.mark.parametrize("nonfinite", ["raise", "skip"])
+@pytest.mark.parametrize("nonfinite", ["raise", pytest.param("skip", marks=pytest.mark.cpu_only)])
 def test_plain_parameters_take_one_fused_call_that_autograd_hears_of(make, nonfinite):
     params = with_gradients(list(torch.nn.Linear(3, 2).parameters()))
     stale = params[0].square().sum()
@@ -175,7 +175,10 @@ LAYOUTS = {
     "transposed parameter": lambda x, grad: (transposed(x), grad),
     "expanded gradient": lambda x, grad: (x, grad[:1].expand_as(x)),
     "negative view": lambda x, grad: (x, torch.complex(grad, grad).conj().imag),
-    "zeros without memory": lambda x, grad: (x, torch._efficientzerotensor(x.shape)),
+    "zeros without memory": lambda x, grad: (
+        x,
+        torch._efficientzerotensor(x.shape, device=x.device),
+    ),
     "bfloat16": lambda x, grad: (x.bfloat16(), grad.bfloat16()),
     "float16": lambda x, grad: (x.half(), grad.half()),
 }

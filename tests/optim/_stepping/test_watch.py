@@ -43,6 +43,7 @@ def test_every_space_with_an_edge_warns_once(space, start):
     assert "Lower lr" in message and "float64" in message
 
 
+@pytest.mark.cpu_only
 def test_a_slow_drift_is_noticed_once_it_arrives_and_one_warning_serves_many():
     params = [sr.ManifoldParameter(PLANE.origin(), PLANE) for _ in range(3)]
     optimizer = sr.SemiRiemSGD(params, lr=1.0, max_step=0.1, nonfinite="skip")
@@ -52,6 +53,7 @@ def test_a_slow_drift_is_noticed_once_it_arrives_and_one_warning_serves_many():
 
 
 @pytest.mark.parametrize(("row", "count"), [(0, 0), (1, 1)])
+@pytest.mark.cpu_only
 def test_a_sparse_step_looks_at_its_own_rows_alone(row, count):
     x = sr.ManifoldParameter(PLANE.expmap0(torch.tensor([[0.0, 0, 0], [0, 50, 50]])), PLANE)
     mask = torch.eye(2)[row, :, None]

@@ -19,6 +19,8 @@ _PI = tl.constexpr(math.pi)
 # A point's partners are shared out until the GPU has about so many threads to run.
 _BUSY_THREADS = 1 << 18
 _AXES = 3
+# A pair's scalar arithmetic is long, so few threads should repeat it.
+_CHUNKS = 16
 
 
 def values(task: Task, x: Tensor, y: Tensor, batch: tuple[int, ...]) -> Tensor:
@@ -47,7 +49,8 @@ def _gradient(task: Task, points: Tensor, others: Tensor, grad: Tensor) -> Tenso
     grad, own = grad.reshape(_merged(batch)), x.shape[:-1]
     partners = tuple(size // count for size, count in zip(grad.shape, own, strict=True))
     threads = math.prod(own) * _tiling(task)["LANES"]
-    parts = max(1, min(math.prod(partners), _BUSY_THREADS // threads))
+    # The sums hold at most two numbers for each pair.
+    parts = max(1, min(2 * math.prod(partners) // x.shape[-1], _BUSY_THREADS // threads))
     sums = x.new_empty(parts, *x.shape)
     _launch(task, x, y, grad, sums, own, partners, parts, grad.stride())
     found = sums[0] if parts == 1 else sums.sum(0)
@@ -70,11 +73,11 @@ def _on_three_axes(points: Tensor, batch: tuple[int, ...]) -> Tensor:
 
 
 def _tiling(task: Task) -> dict[str, int]:
-    start = 0 if task.sign > 0 else task.free_width
-    free_start = task.round_width if task.sign > 0 else 0
-    return tiles.tiling(
-        (start, start + task.round_width), (free_start, free_start + task.free_width)
-    )
+    width = task.round_width + task.free_width
+    blocks = (0, task.round_width), (task.round_width, width)
+    if task.sign < 0:
+        blocks = (task.free_width, width), (0, task.free_width)
+    return tiles.tiling(*blocks, _CHUNKS)
 
 
 def _launch(
@@ -132,8 +135,9 @@ def _measure_pairs(
 
     t = tl.load(xs + at_round, in_round, 0).to(tl.float64)
     s = tl.load(xs + at_free, in_free, 0).to(tl.float64)
-    x_norm, x_height = tl.sqrt(total(t * t)), tl.sqrt(total(s * s) + squared_radius)
-    t, x_inverse = t / x_norm, 1 / x_height
+    t, x_norm = _axis(t, ROUND)
+    x_height = tl.sqrt(total(s * s) + squared_radius)
+    x_inverse = 1 / x_height
     dt, ds = tl.zeros(t.shape, tl.float64), tl.zeros(s.shape, tl.float64)
     done = tl.zeros((), tl.int64)
     while done < partners:
@@ -144,7 +148,8 @@ def _measure_pairs(
         u = tl.load(y + at_free, in_free & is_pair, 0).to(tl.float64)
         # The chord goes to whichever of y and -y is on x's side.
         side = tl.where(total(t * w) < 0, -1, 1).to(tl.float64)
-        gap, u = t - side * w / tl.sqrt(total(w * w)), side * u
+        w, _ = _axis(w, ROUND)
+        gap, u = t - side * w, side * u
         turn, y_height = total(gap * gap), tl.sqrt(total(u * u) + squared_radius)
         rise, y_inverse = total((s - u) * (s + u)) / (x_height + y_height), 1 / y_height
 
@@ -157,7 +162,8 @@ def _measure_pairs(
         disparity = high * tl.where(is_lower, x_inverse, y_inverse)
         free_chord = 0.25 * disparity * (curvature * total(v * v) + climb * climb)
         heights = 0.25 * curvature * x_height * y_height
-        value, slope = _of_chord(free_chord - heights * turn, side, measure, smooth, CUSP)
+        chord = free_chord - heights * turn
+        value, slope = _of_chord(chord, side, measure, smooth, CUSP, ROUND > 1, BACKWARD)
         # `dist2` is the interval without its sign, and keeps its Hessian at x = y.
         signed = tl.where(measure == _INTERVAL, sign, tl.where((value < 0) | (FREE == 0), -1, 1))
         unit = tl.where(measure <= _DIST2, squared_radius * signed, radius)
@@ -179,6 +185,13 @@ def _measure_pairs(
 
 
 @triton.jit
+def _axis(block: tl.tensor, ROUND: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """A round block at length 1, and its length."""
+    norm = total(tl.abs(block)) if ROUND == 1 else tl.sqrt(total(block * block))
+    return block / norm, norm
+
+
+@triton.jit
 def _offset(
     index: tl.tensor,
     size_1: tl.tensor,
@@ -193,7 +206,13 @@ def _offset(
 
 @triton.jit
 def _of_chord(
-    chord: tl.tensor, side: tl.tensor, measure: tl.tensor, smooth: tl.tensor, CUSP: tl.constexpr
+    chord: tl.tensor,
+    side: tl.tensor,
+    measure: tl.tensor,
+    smooth: tl.tensor,
+    CUSP: tl.constexpr,
+    TURNS: tl.constexpr,
+    BACKWARD: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
     """The torch path's `unit_measure`, and its derivative in `chord`."""
     # At a quarter turn both chords are -1/2, and the direct one counts.
@@ -202,7 +221,10 @@ def _of_chord(
     chord = tl.where(swap < 0, -1 - chord, chord)
     half, cosh = tl.sqrt(tl.abs(chord)), tl.sqrt(1 + chord)
     causal = tl.where(chord < 0, -1, 1).to(tl.float64)
-    root = 2 * _angle(chord, half, cosh)
+    # The slope of `dist` needs the angle only at the cusp, where it equals `half`.
+    root = 2 * half
+    if (measure != _DIST) | (not BACKWARD):
+        root = 2 * _angle(chord, half, cosh, TURNS)
     root_slope = swap / (half * cosh)
     square_slope = tl.where(half > 0, 2 * root * root_slope, 4 * swap)
     root_slope = tl.where(root * root < CUSP, 0, causal * root_slope)
@@ -228,10 +250,16 @@ def _of_chord(
 
 
 @triton.jit
-def _angle(chord: tl.tensor, half: tl.tensor, cosh: tl.tensor) -> tl.tensor:
-    """`asinh √h`, or `asin √-h`, for h ≥ -1/2. Triton has neither, and no `log1p`, of its own."""
-    # The series that they share is exact to rounding up to 1/2.
-    near, series = -tl.minimum(chord, 0.5), tl.full(chord.shape, 1, tl.float64)
-    for k in tl.static_range(44, 0, -1):
-        series = 1 + series * (near * ((2 * k - 1) ** 2 / (2 * k * (2 * k + 1))))
-    return tl.where(chord <= 0.5, half * series, tl.log(half + cosh))
+def _angle(chord: tl.tensor, half: tl.tensor, cosh: tl.tensor, TURNS: tl.constexpr) -> tl.tensor:
+    """`asinh √h`, or `asin √-h` for h ≥ -1/2. The interpreter has neither, and no `log1p`."""
+    excess = half + chord / (1 + cosh)
+    # The second term restores what the sum has rounded off.
+    grown = 1 + excess
+    angle = tl.log(grown) + (excess - (grown - 1)) / grown
+    if TURNS:
+        # So many terms of the arcsine's series are exact to rounding.
+        series = tl.full(chord.shape, 1, tl.float64)
+        for k in tl.static_range(44, 0, -1):
+            series = 1 - series * (chord * ((2 * k - 1) ** 2 / (2 * k * (2 * k + 1))))
+        angle = tl.where(chord < 0, half * series, angle)
+    return angle

@@ -25,6 +25,9 @@ from torch_semiriem._kernels.gpu.tiles import (
 from torch_semiriem._kernels.specs import QuadricSpec
 from torch_semiriem._kernels.step_rule import Operands, StepRule
 
+# The step waits for memory, and so gains more from many threads than it loses by their repeats.
+_CHUNKS = 8
+
 
 def distinct(indices: Tensor, length: int) -> tuple[Tensor, Tensor]:
     """The rows of a sparse gradient, and each entry's place among them.
@@ -67,7 +70,7 @@ def step(space: QuadricSpec, rule: StepRule, matrices: Operands, rows: Any = Non
         NOISE=space.noise,
         TINY=space.tiny,
         GRADIENT_LIMIT=space.gradient_limit,
-        **tiles.tiling(space.round, space.free),
+        **tiles.tiling(space.round, space.free, _CHUNKS),
     )
     for given, table in (matrices.points, x), (matrices.first, tables.first):
         if given is not None and table is not None and table is not given:

@@ -21,8 +21,8 @@ _THREADS, _WARP = 128, 64 if torch.version.hip else 32
 # After the lanes Triton deals threads out along the first axis, and from 3.7 on along the second.
 _ROW_AXIS = tl.constexpr(int(tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7)))
 _CHUNK_AXIS = tl.constexpr(1 - _ROW_AXIS.value)
-# Fewer lanes would use too little of each sector of memory, and more chunks too many registers.
-_FEWEST_LANES, _MOST_CHUNKS = 4, 8
+# A single lane would use too little of each sector of memory.
+_FEWEST_LANES = 2
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -36,10 +36,13 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 @functools.cache
-def tiling(round_block: Columns, free: Columns) -> dict[str, int]:
-    """The constants and the number of warps of a kernel, for rows with these two blocks."""
+def tiling(round_block: Columns, free: Columns, chunks: int) -> dict[str, int]:
+    """The constants and the number of warps of a kernel, for rows with these two blocks.
+
+    A thread holds so many `chunks` of the wider block, and a few of the other.
+    """
     sizes = [triton.next_power_of_2(max(1, stop - start)) for start, stop in (round_block, free)]
-    lanes = max(_FEWEST_LANES, max(sizes) // _MOST_CHUNKS, 2 * min(sizes) // _MOST_CHUNKS)
+    lanes = max(_FEWEST_LANES, max(sizes) // chunks, min(sizes) // 4)
     return {
         "ROUND_START": round_block[0],
         "ROUND": round_block[1] - round_block[0],

@@ -19,7 +19,8 @@ class RiemannianAdapter(Adapter):
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> float:
         try:
             return super().inner(x, u, v)
-        except torch.linalg.LinAlgError:
+        except RuntimeError as error:
+            _raise_unless_numerical(error)
             return math.nan
 
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
@@ -32,13 +33,15 @@ class RiemannianAdapter(Adapter):
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         try:
             return super().retract(x, u)
-        except torch.linalg.LinAlgError:
+        except RuntimeError as error:
+            _raise_unless_numerical(error)
             return torch.full_like(x, math.nan)
 
     def move(self, x: Tensor, u: Tensor, stack: Tensor) -> tuple[Tensor, Tensor]:
         try:
             y, carried = self.manifold.retr_transp(x.expand_as(stack), u.expand_as(stack), stack)
-        except torch.linalg.LinAlgError:
+        except RuntimeError as error:
+            _raise_unless_numerical(error)
             return torch.full_like(x, math.nan), stack
         return y[0], carried
 
@@ -109,3 +112,9 @@ class LorentzAdapter(RiemannianAdapter):
         y, product = self.retract(x, u), functools.partial(self.manifold.inner, x, keepdim=True)
         share = product(y, stack) / (self.manifold.k - product(x, y))
         return y, self.project(y, stack + share * (x + y))
+
+
+def _raise_unless_numerical(error: RuntimeError) -> None:
+    """Out of geoopt's scripted functions, a failed factorisation comes as a plain error."""
+    if not (isinstance(error, torch.linalg.LinAlgError) or "failed to converge" in str(error)):
+        raise error

@@ -58,13 +58,13 @@ def _trial(manifold: geoopt.Manifold, like: Tensor) -> tuple[list[Tensor], list[
     """A dense step and a sparse one, by the kernel and by the torch path."""
     space, points, dense = trial_points(manifold, like)
     dense[1, -1] = math.nan
-    rows = torch.tensor([[4, 0, 4, 2]], device=like.device)
-    sparse = torch.sparse_coo_tensor(rows, dense[-4:], dense.shape, check_invariants=False)
+    sparse = torch.cat([torch.zeros_like(dense[:2]), dense[2:]]).to_sparse(1)
     by_torch = functools.partial(torch_step.apply_rule, space, extras=torch_step.Extras())
     results: tuple[list[Tensor], list[Tensor]] = [], []
     for step, result in zip((space._fused_step, by_torch), results, strict=True):
         columns = (torch.zeros_like(points[:, :1]) for _ in Moments._fields[1:])
         result += [points.clone(), torch.zeros_like(points), *columns]
-        for grad in dense, sparse:
+        # On a GPU a sum of sparse tensors repeats their rows.
+        for grad in dense, sparse + sparse:
             torch_step.commit(step(_TRIAL_RULE, result[0], grad, Moments(*result[1:])) or [])
     return results

@@ -51,8 +51,9 @@ def gather(updates: list[Update], routes: Sequence[Route]) -> list[Batch]:
     if len(updates) == 1:
         return [Batch(_route(updates[0], routes), updates)]
     chosen = [_route(update, routes) for update in updates]
-    is_deferred = any(route.defers_writes for route in set(chosen))
-    aliases = _overlapping([update.x for update in updates]) if is_deferred else set()
+    # On a GPU, torch's routines step all their tensors at the same time.
+    is_in_order = all(u.x.is_cpu for u in updates) and not any(r.defers_writes for r in set(chosen))
+    aliases = set() if is_in_order else _overlapping([update.x for update in updates])
     alike: dict[tuple[Any, ...], list[Update]] = {}
     for place, (update, route) in enumerate(zip(updates, chosen, strict=True)):
         if place not in aliases:
