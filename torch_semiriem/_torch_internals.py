@@ -1,6 +1,7 @@
 """What we need of torch's private or experimental API. Each has a test that names its change.
 
-One more cannot live here, being an override: `ManifoldEmbedding._apply`.
+Overrides cannot live here: `ManifoldEmbedding._apply`, and in `distributions` the hooks that torch
+gives the subclasses of its distributions and transforms.
 """
 
 from collections.abc import Callable

@@ -281,6 +281,18 @@ def from_meta(backend):
     return table.weight.device_mesh.device_type, moment.device_mesh.device_type
 
 
+def moments_of_rank_0(folder):
+    table = sr.nn.ShardedManifoldEmbedding(ROWS, SPACE)
+    optimizer = sr.SemiRiemAdam(table.parameters())
+    table(torch.arange(ROWS)).sum().backward()
+    optimizer.step()
+    if dist.get_rank() == 0:
+        torch.save(optimizer.state_dict(), folder / "moments.pt")
+    dist.barrier()
+    saved = torch.load(folder / "moments.pt", weights_only=False)
+    return error_of(lambda: optimizer.load_state_dict(saved))
+
+
 def far_out():
     """The warnings about a float32 row, which rank 2 holds, beyond that dtype's range."""
     points = start(SPACE, ROWS)
@@ -308,6 +320,7 @@ def scenarios(folder):
     yield "largest", largest_tensor(folder)
     for kind in "sharded", "fsdp":
         yield f"reloaded {kind}", reloaded(folder, kind)
+    yield "moments", moments_of_rank_0(folder)
     yield "unpickled", unpickled()
     yield "from meta", [from_meta(backend) for backend in ("cuda:gloo,cpu:gloo", "cuda:gloo")]
     yield "far out", far_out()

@@ -129,6 +129,12 @@ def test_the_mesh_follows_a_table_from_the_meta_device(ranks):
         assert is_still_meta
 
 
+def test_the_optimizer_state_of_another_rank_is_refused(ranks):
+    assert ranks[0]["moments"] is None
+    for rank in 1, 2:
+        assert re.match(f"ValueError: the exp_avg .* rank 0.* rank {rank}", ranks[rank]["moments"])
+
+
 @pytest.mark.parametrize("kind", ["sharded", "fsdp"])
 def test_the_state_dict_of_another_rank_is_refused_and_its_own_loads(ranks, kind):
     assert ranks[0][f"reloaded {kind}"] == ([None, None], False, True)

@@ -144,26 +144,6 @@ def warn_if_out_of_range(weight: Tensor, manifold: geoopt.Manifold) -> None:
         )
 
 
-def require_own_block(weight: Any, name: str) -> None:
-    """Refuse a sharded tensor that holds the rows of another process, as a pickled one may."""
-    is_shared = distributed.is_sharded(weight) and distributed.is_distributed()
-    # A mesh keeps the coordinate of the process that made it.
-    if not is_shared or not (place := weight.device_mesh.get_coordinate()):
-        return
-    ranks, rank = weight.device_mesh.mesh, torch.distributed.get_rank()
-    holders = tuple(
-        slice(None) if placement.is_replicate() else index
-        for index, placement in zip(place, weight.placements, strict=True)
-    )
-    if rank not in ranks[holders].flatten():
-        raise ValueError(
-            f"{name} holds only the rows of rank {int(ranks[tuple(place)])}, which saved it, and "
-            f"not those of rank {rank}. Save and load a sharded table on all ranks together, "
-            "with torch.distributed.checkpoint. Or call table.weight.full_tensor() on all, save "
-            "that on one, and load it with from_pretrained"
-        )
-
-
 def _own_points(weight: Tensor) -> Tensor | None:
     """This process's rows, if they are points that can be read."""
     points = distributed.local(weight).detach()

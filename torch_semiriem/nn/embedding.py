@@ -16,7 +16,6 @@ from torch_semiriem.nn._adapters import warn_of_adapters
 from torch_semiriem.nn._table_weight import (
     TableWeight,
     Watch,
-    require_own_block,
     warn_if_out_of_range,
 )
 from torch_semiriem.optim._core import distributed, parameters
@@ -207,7 +206,7 @@ class ManifoldEmbedding(torch.nn.Embedding):
         return {**super().__getstate__(), "_watch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        require_own_block(state["_parameters"].get("weight"), "a pickled table")
+        distributed.require_own_block(state["_parameters"].get("weight"), "a pickled table")
         super().__setstate__({**state, "_watch": Watch()})
         if "_watch" not in state:  # Pickled by a release that had no hook.
             self.register_load_state_dict_post_hook(_after_load)
@@ -217,7 +216,7 @@ class ManifoldEmbedding(torch.nn.Embedding):
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any
     ) -> None:
         key = f"{prefix}weight"
-        require_own_block(state_dict.get(key), repr(key))
+        distributed.require_own_block(state_dict.get(key), repr(key))
         super()._load_from_state_dict(state_dict, prefix, *args, **options)
         if key in state_dict:
             warn_if_out_of_range(self.weight, self.manifold)

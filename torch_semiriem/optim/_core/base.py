@@ -197,6 +197,8 @@ class ManifoldOptimizer(torch.optim.Optimizer):
             entries = group_entries(self.param_groups[index], index)
             for entry, key in zip(entries, group["params"], strict=True):
                 if saved["state"].get(key):
+                    for name, value in saved["state"][key].items():
+                        distributed.require_own_block(value, f"the {name} of {entry.name}")
                     state[entry.param] = checkpoint.copy_for(entry.param, saved["state"][key])
                     self._check_state(entry._replace(group=group), state[entry.param])
         taken = {key for group in groups for key in group["params"]}
