@@ -27,7 +27,6 @@ nav:
       - prediction.md
       - graphs.md
       - causality.md
-      - wordnet.md
   - Scale and deploy:
       - gpu.md
       - pytorch.md

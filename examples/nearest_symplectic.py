@@ -1,4 +1,4 @@
-"""Find the nearest symplectic matrix, and so mend an integrator that gains energy.
+"""Find the nearest symplectic matrix, and so fix an integrator that gains energy.
 
 A step of Heun's method on a chain of springs is a matrix that is not quite symplectic, so its
 powers let the energy grow without bound. Those of the nearest symplectic matrix do not.

@@ -1,4 +1,4 @@
-"""Embed a binary tree in hyperbolic space, with the table sharded by rows over processes.
+"""Embed a binary tree in hyperbolic space, with the embedding table sharded over processes.
 
     torchrun --standalone --nproc-per-node 2 examples/sharded.py --checkpoint run
 

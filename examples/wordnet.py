@@ -34,16 +34,17 @@ def parse(argv):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
     add = parser.add_argument
     add("--subtree", default="mammal.n.01", help="its root; entity.n.01 gives all nouns")
-    add("--wordnet", help="the WordNet 3.0 folder (default: the usual places)")
+    add("--wordnet", help="a WordNet 3.0 folder or zip (default: Debian's folder, then nltk_data)")
     axes = "timelike and spacelike ambient axes (default: 1 5, which is H^5)"
     add("--signature", type=int, nargs=2, default=(1, 5), metavar=("P", "Q"), help=axes)
     add("--dtype", choices=("float32", "float64"), default="float32")
     add("--epochs", type=int, default=400, help="passes over all pairs (default: 400)")
     add("--batch", type=int, help="the most nodes in a step")
-    add("--lr", type=float, help="Adam's highest learning rate")
-    add("--temperature", type=float, help="1 / sharpness, which is rounded to a power of two")
+    add("--lr", type=float, help="Adam's highest learning rate, in radii")
+    add("--temperature", type=float, help="1 / sharpness, rounded to a power of 2 (default: 1/16)")
     add("--smooth", type=float, default=0.0, help="has no effect: the loss is smooth")
-    add("--hard", type=float, default=1.0, help="the last share of the run with hard negatives")
+    hard = "the last share of the run with hard negatives, above 6,000 synsets (default: 1)"
+    add("--hard", type=float, default=1.0, help=hard)
     add("--seed", type=int, default=0, help="of the initial points and of all draws")
     add("--checkpoint", type=pathlib.Path, help="save to this file, and resume from it")
     add("--sample", type=int, help="score this many nodes only")

@@ -83,7 +83,7 @@ def test_no_process_ever_holds_more_than_its_block(ranks):
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
-        ("high", "IndexError: rank 1 asked for row 7 of a table of 7 rows"),
+        ("high", "IndexError: rank 1 asked for row 7 of an embedding table of 7 rows"),
         ("negative", "IndexError: rank 1 asked for row -1 of"),
         ("float", "TypeError: .* rank 1 gave torch.float32"),
         ("list", "TypeError: .* rank 1 gave list"),
@@ -94,7 +94,7 @@ def test_no_process_ever_holds_more_than_its_block(ranks):
         ("only a table", "ValueError: .*without the wrapper"),
         ("no group", "TypeError: group must be .*'world'"),
         ("backend", "ValueError: .* only cuda:gloo: pass device='cuda'"),
-        ("given device", "ValueError: the table would be on mps"),
+        ("given device", "ValueError: the embedding table would be on mps"),
         ("narrow group", r"ValueError: .*\[0, 1, 2\].* the same process group"),
     ],
 )

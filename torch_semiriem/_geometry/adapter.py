@@ -105,5 +105,5 @@ class Adapter:
         return apply
 
     def at_edge(self, x: Tensor) -> bool:
-        """Whether a point is held at the edge of the range that its dtype resolves."""
+        """Whether a point is held at the limit of its dtype's numerical range."""
         return hasattr(self.manifold, "at_edge") and bool(self.manifold.at_edge(x).any())

@@ -1,4 +1,4 @@
-"""Link prediction: list the pairs that are likeliest to be missing edges."""
+"""Link prediction: list the unlinked pairs with the highest probability of a link."""
 
 import argparse
 import dataclasses

@@ -70,7 +70,7 @@ class LinkModel(GraphRanker):
     def fit(
         cls, graph: Any, *, seed: int = 0, progress: bool = False, geometry: bool = True
     ) -> Self:
-        """Learn what a missing edge looks like, by hiding a tenth of the edges several times.
+        """Train for link prediction, by hiding a tenth of the edges several times.
 
         Args:
             graph: Anything that `as_graph` takes. Weights are ignored.
@@ -107,7 +107,7 @@ class LinkModel(GraphRanker):
     def top(
         self, k: int = 10, *, node: Any = None, progress: bool = False
     ) -> list[tuple[Any, Any, float]]:
-        """Up to `k` of the likeliest missing edges as `(u, v, probability)`, best first.
+        """Up to `k` of the likeliest new links as `(u, v, probability)`, best first.
 
         Above 5,000 nodes and without `node`, it looks only among the pairs within three steps and
         each node's nearest points, unless those are fewer than `k`.

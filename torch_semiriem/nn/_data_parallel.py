@@ -34,13 +34,14 @@ def _hide(wrapper: DistributedDataParallel, model: torch.nn.Module, weights: set
     for owners in map(dist.get_process_group_ranks, groups):
         if not set(replicas) <= set(owners):
             raise ValueError(
-                f"DistributedDataParallel spans the ranks {replicas}, but a table is sharded over "
-                f"{owners}, so its copies would drift apart: give both the same process group"
+                f"DistributedDataParallel spans the ranks {replicas}, but an embedding table is "
+                f"sharded over {owners}, so its copies would drift apart: give both the same "
+                "process group"
             )
     if not any(param.requires_grad for param in set(model.parameters()) - weights):
         raise ValueError(
             "DistributedDataParallel has nothing to average: this model trains only sharded "
-            "tables, which exchange their own gradients. Use it without the wrapper"
+            "embedding tables, which exchange their own gradients. Use it without the wrapper"
         )
     named = model.named_parameters(remove_duplicate=False)
     wrapper.parameters_to_ignore.update(name for name, param in named if param in weights)

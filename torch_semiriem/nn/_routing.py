@@ -55,7 +55,7 @@ def _refusal(indices: Any, weight: Tensor) -> Exception | None:
     for index in map(int, indices.aminmax()) if indices.numel() else ():
         if not 0 <= index < len(weight):
             return IndexError(
-                f"{who} asked for row {index} of a table of {len(weight)} rows: "
+                f"{who} asked for row {index} of an embedding table of {len(weight)} rows: "
                 f"number them from 0 to {len(weight) - 1}"
             )
     return None
@@ -78,8 +78,8 @@ def _agree(weight: Any, asked: Tensor, refusal: Exception | None) -> list[int]:
     ranks = {use: rank for _, rank, use in reversed(reports)}
     uses = ", but ".join(f"rank {rank} in one of {use}" for use, rank in ranks.items())
     raise RuntimeError(
-        f"the processes look up in different tables: {uses}. Every process must make each "
-        "look-up, with an empty batch if it needs no rows, and all or none under no_grad"
+        f"the processes look up in different embedding tables: {uses}. Every process must make "
+        "each look-up, with an empty batch if it needs no rows, and all or none under no_grad"
     )
 
 

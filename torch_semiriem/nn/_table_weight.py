@@ -135,7 +135,7 @@ def warn_if_out_of_range(weight: Tensor, manifold: geoopt.Manifold) -> None:
     if count := int(sum(manifold.at_edge(x).sum() for x in parameters.chunks(manifold, points))):
         cure = "Move them nearer the origin"
         if points.dtype is torch.float32:
-            cure = "Keep the table in float64, with points.double() or table.double()"
+            cure = "Keep the embeddings in float64, with points.double() or table.double()"
         warnings.warn(
             f"{count} of the {len(points)} rows given to a ManifoldEmbedding are at or beyond the "
             f"limit of the numerical range of {points.dtype} on {manifold}; at_edge shows which. "

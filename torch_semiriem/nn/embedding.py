@@ -26,7 +26,7 @@ class ManifoldEmbedding(torch.nn.Embedding):
 
     Whatever replaces `weight` (a cast, a load, `to_empty`, sharding), the new parameter carries
     the manifold. If something moves the rows off it, such as a `torch.optim` optimizer or an
-    initialiser, the table warns when it is used. It also warns when a load or a cast leaves rows
+    initialiser, the layer warns when it is used. It also warns when a load or a cast leaves rows
     beyond the numerical range of their dtype.
 
     Args:
@@ -84,7 +84,7 @@ class ManifoldEmbedding(torch.nn.Embedding):
         padding_idx: int | None = None,
         sparse: bool = False,
     ) -> Self:
-        """A table that holds a copy of `embeddings`. As in torch, it is frozen by default.
+        """An embedding table with a copy of `embeddings`. As in torch, it is frozen by default.
 
         Raises:
             ValueError: If a point is clearly off `manifold`, which may be one of geoopt's.
@@ -206,7 +206,7 @@ class ManifoldEmbedding(torch.nn.Embedding):
         return {**super().__getstate__(), "_watch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        distributed.require_own_block(state["_parameters"].get("weight"), "a pickled table")
+        distributed.require_own_block(state["_parameters"].get("weight"), "pickled embeddings")
         super().__setstate__({**state, "_watch": Watch()})
         if "_watch" not in state:  # Pickled by a release that had no hook.
             self.register_load_state_dict_post_hook(_after_load)

@@ -20,7 +20,7 @@ class ShardedManifoldEmbedding(ManifoldEmbedding):
 
     Each process asks for any rows, with a batch of its own that may be empty. All must call
     `forward` and `backward` together. A process gets a sparse gradient for its block, averaged
-    over the processes. A `DistributedDataParallel` around the model leaves the table alone.
+    over the processes. A `DistributedDataParallel` wrapper skips the embedding table.
 
     Each process's `state_dict` holds only its own block, and another process refuses to load it.
     Save the table with `torch.distributed.checkpoint`.
@@ -73,7 +73,7 @@ class ShardedManifoldEmbedding(ManifoldEmbedding):
         padding_idx: int | None = None,
         device: Any = None,
     ) -> Self:
-        """A table of `embeddings`, which every process gives. As in torch, it is frozen by default.
+        """Shard `embeddings`, which every process gives. As in torch, they are frozen by default.
 
         A process reads only its block, so the tensor may come from `torch.load(..., mmap=True)`.
         The block goes to `device`, by default that of `embeddings`.
@@ -156,7 +156,8 @@ def _mesh(group: Any, device: torch.device) -> Any:
     kinds = [backend.partition(":")[0] for backend in backends.split(",")]
     if device.type not in (*kinds, "meta"):
         raise ValueError(
-            f"the table would be on {device}, but its process group has only {backends}: pass "
+            f"the embedding table would be on {device}, but its process group has only "
+            f"{backends}: pass "
             f"device={kinds[0]!r}, or give the group a backend for {device.type}"
         )
     kind = kinds[0] if device.type == "meta" else device.type

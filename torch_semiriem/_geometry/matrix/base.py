@@ -131,7 +131,7 @@ class ConstrainedMatrices(MatrixManifold):
         return self._reached(points, x, self._out_of_range(x.dtype))
 
     def at_edge(self, x: Tensor) -> Tensor:
-        """Which matrices have reached the edge of the range that their dtype resolves.
+        """Which matrices have reached the limit of their dtype's numerical range.
 
         SGD and Adam hold a matrix there: at an estimated condition number of 8e3 to 3e4 in
         float32, and 4e12 to 2e13 in float64. Orthonormal columns never reach it.

@@ -134,14 +134,14 @@ class Stiefel(ConstrainedMatrices):
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         """Not offered: it has no closed form."""
         raise NotImplementedError(
-            f"{self} has no logmap, since no closed form gives the geodesic between two frames. "
+            f"{self} has no logmap, since no closed form gives the geodesic between two points. "
             "For nearby ones proju(x, y - x) agrees with it to second order"
         )
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Not offered: it would need `logmap`."""
         raise NotImplementedError(
-            f"{self} has no transp, since no closed form gives the geodesic between two frames. "
+            f"{self} has no transp, since no closed form gives the geodesic between two points. "
             "expmap_transp(x, u, v) carries v along the geodesic with velocity u"
         )
 

@@ -108,7 +108,7 @@ def fit(
 def _require_predictable(graph: Graph) -> None:
     count, edges = len(graph.names), len(graph.edges)
     if edges and not open_count(count, edges, graph.directed, graph.sides):
-        raise ValueError(f"the graph is complete ({graph}), so it has no missing edge to predict")
+        raise ValueError(f"the graph is complete ({graph}), so it has no new link to predict")
     if edges < _FEWEST_EDGES:
         raise ValueError(
             f"the graph is too small to hide edges from and learn what they look like ({graph}): "
