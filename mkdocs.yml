@@ -13,7 +13,6 @@ nav:
       - embeddings.md
       - hierarchies.md
       - knowledge-graphs.md
-      - pykeen.md
   - Build a model:
       - models.md
       - distributions.md

@@ -5,8 +5,8 @@ import re
 
 ROOT = pathlib.Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-# Their recipes need the `frameworks` extra, so tests/frameworks runs them.
-FRAMEWORKS, PYKEEN = ROOT / "docs" / "frameworks.md", ROOT / "docs" / "pykeen.md"
+# Its recipes need the `frameworks` extra, so tests/frameworks runs them.
+FRAMEWORKS = ROOT / "docs" / "frameworks.md"
 # Of this page, the section "Pyro" alone needs it.
 DISTRIBUTIONS = ROOT / "docs" / "distributions.md"
 

@@ -7,18 +7,14 @@ import torch
 from matplotlib import pyplot
 
 from tests.integration.two_processes import SINGLE_PROCESS
-from tests.manual import BLOCK, DISTRIBUTIONS, FRAMEWORKS, PYKEEN, ROOT, run_page
+from tests.manual import BLOCK, DISTRIBUTIONS, FRAMEWORKS, ROOT, run_page
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
     "page",
-    [
-        page
-        for page in PAGES
-        if page not in (FRAMEWORKS, PYKEEN) and BLOCK.search(page.read_text("utf-8"))
-    ],
+    [page for page in PAGES if page != FRAMEWORKS and BLOCK.search(page.read_text("utf-8"))],
     ids=lambda page: page.name,
 )
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):

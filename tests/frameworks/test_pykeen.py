@@ -11,14 +11,14 @@ from torch.testing import assert_close
 
 import torch_semiriem as sr
 from benchmarks import knowledge_graphs as benchmark
-from tests.manual import PYKEEN, run_page
+from tests.manual import FRAMEWORKS, run_page
 from tests.scripts import load_example
 
 example, reader = load_example("knowledge_graph"), load_example("knowledge_graph_data")
 
 
 def test_the_manuals_model_learns_in_the_pipeline_and_stays_on_its_manifolds():
-    page = types.SimpleNamespace(**run_page(PYKEEN))
+    page = types.SimpleNamespace(**run_page(FRAMEWORKS, "PyKEEN"))
     points = page.result.model.entity_representations[0].table.weight
     matrices = page.result.model.interaction.maps.matrices.weight
     assert page.result.get_metric("mrr") > 0.5

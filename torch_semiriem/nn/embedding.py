@@ -206,7 +206,8 @@ class ManifoldEmbedding(torch.nn.Embedding):
         return {**super().__getstate__(), "_watch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        distributed.require_own_block(state["_parameters"].get("weight"), "pickled embeddings")
+        weight = state["_parameters"].get("weight")
+        distributed.require_own_block(weight, "a pickled embedding table")
         super().__setstate__({**state, "_watch": Watch()})
         if "_watch" not in state:  # Pickled by a release that had no hook.
             self.register_load_state_dict_post_hook(_after_load)
