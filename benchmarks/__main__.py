@@ -10,7 +10,7 @@ import subprocess
 import sys
 
 FOLDER = pathlib.Path(__file__).parent
-NAMES = ["accuracy", "maps", "step", "operators", "many_tensors", "large_models", "training"]
+NAMES = ["accuracy", "maps", "step", "many_tensors", "large_models", "training"]
 NAMES += ["soak", "solvers", "embedding_solvers", "groups", "frames", "karate", "wordnet", "graphs"]
 NAMES += ["directed", "links", "serving", "hierarchies", "cora", "vae", "sharded", "gpu"]
 NAMES += ["gpu_builds"]

@@ -95,7 +95,7 @@ def _at_edge(manifold: geoopt.Manifold, x: Tensor) -> list[Tensor]:
 
 def _held_advice(entry: Entry) -> str:
     return (
-        f"has reached the edge of the range that {entry.param.dtype} resolves on {entry.manifold}, "
+        f"has reached the edge of the numerical range of {entry.param.dtype} on {entry.manifold}, "
         "where steps outwards are held back; at_edge shows which points. Lower lr, or keep them "
         f"nearer the origin by weight_decay or a penalty{_wider(entry)}"
     )
