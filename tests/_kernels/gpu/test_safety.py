@@ -86,3 +86,19 @@ def test_the_first_use_disturbs_none_of_the_callers_state(is_checkpointed, resul
             space.dist(x, x.flip(0))
     assert launches and space.radius == 1e-20
     assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.slow
+def test_a_solver_that_asks_for_float64_gets_a_compared_kernel_or_none(results, monkeypatch):
+    from torch_semiriem._kernels.gpu import tiles
+
+    def single_only(kernel, rows, x, *arguments, launch=tiles.launch, **constants):
+        assert x.dtype is torch.float32
+        launch(kernel, rows, x, *arguments, **constants)
+
+    monkeypatch.setattr(tiles, "launch", single_only)
+    space = sr.Hyperbolic(2)
+    start, target = space.random(2, 3).data
+    with pytest.warns(UserWarning, match="Triton's kernels are off"):
+        found = sr.minimize(lambda x: space.dist2(x, target), start, space, method="newton")
+    torch.testing.assert_close(found.x, target, rtol=0, atol=1e-3)

@@ -4,7 +4,7 @@ The kernel gives values and first derivatives of ordinary tensors. All else take
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any, get_args
 
@@ -13,14 +13,12 @@ import torch
 from torch import Tensor
 
 from torch_semiriem._geometry import known_gradients
+from torch_semiriem._geometry.blocks import pulled_back
 from torch_semiriem._geometry.fast_paths import is_eager, may_fuse, trial_points
-from torch_semiriem._geometry.quadric.chart import Layout
 from torch_semiriem._geometry.space_form import Measure
 from torch_semiriem._kernels import loading
 from torch_semiriem._kernels.specs import MEASURES, Task
 from torch_semiriem._numerics.elementary import cusp_width
-
-TorchPath = Callable[[Measure, Tensor, Tensor, float | Tensor], Tensor]
 
 # A matrix product needs so many rows on either side to repay its passes over the points.
 _FEWEST_ROWS = 16
@@ -51,33 +49,37 @@ def beats_a_product(space: geoopt.Manifold, x: Tensor, y: Tensor, smooth: float 
     return is_small and applies(space, x, y, smooth)
 
 
-def measure(
-    layout: Layout, kind: Measure, x: Tensor, y: Tensor, smooth: float | Tensor, in_torch: TorchPath
-) -> Tensor:
-    """`kind` between broadcast points."""
+def measure(space: Any, kind: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
+    """`kind` between broadcast points of a quadric."""
+    in_torch = functools.partial(space._measure_in_torch, kind, smooth=smooth)
     sizes = list(zip_longest(x.shape[-2::-1], y.shape[-2::-1], fillvalue=1))
     if any(left != right and 1 not in (left, right) for left, right in sizes):
         # Let torch report the mismatch, in the words that users know.
-        return in_torch(kind, x, y, smooth)
-    batch = tuple(max(pair) for pair in reversed(sizes))
-    number, cusp = MEASURES.index(kind), cusp_width(x.dtype)
-    task = Task(number, *layout, float(smooth), cusp, False)
+        return in_torch(x, y)
+    batch, dtype = tuple(max(pair) for pair in reversed(sizes)), x.dtype
+    task = Task(MEASURES.index(kind), *space._layout, float(smooth), cusp_width(dtype), False)
     kernel = loading.kernel_for("measure", x)
+
+    def gradients(x: Tensor, y: Tensor, *others: Any) -> Sequence[Tensor | None]:
+        # A solver asks in float64, for which the kernel may not have loaded.
+        if x.dtype is dtype or applies(space, x, y, smooth):
+            return kernel.gradients(task, x, y, *others)
+        return pulled_back(in_torch, x, y, *others)
+
     with torch.no_grad():
         value = kernel.values(task, x, y, batch)
-    gradients = functools.partial(kernel.gradients, task)
-    return known_gradients.attach(value, gradients, lambda x, y: in_torch(kind, x, y, smooth), x, y)
+    return known_gradients.attach(value, gradients, in_torch, x, y)
 
 
 def _trial(space: Any, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     """Each measure between broadcast points and its gradients, by the kernel and by torch."""
     space, points, weights = trial_points(space, like)
     x, y = points[:2, None].requires_grad_(), points[2:].requires_grad_()
-    in_torch = space._measure_in_torch
     results: tuple[list[Tensor], list[Tensor]] = [], []
     for kind in get_args(Measure):
         smooth = 0.5 if kind == "dissimilarity" else 0.0
-        values = measure(space._layout, kind, x, y, smooth, in_torch), in_torch(kind, x, y, smooth)
-        for value, result in zip(values, results, strict=True):
-            result += [value, *torch.autograd.grad((value * weights[2:, 0]).sum(), (x, y))]
+        # In float32 the torch path itself would miss, on a pair near the light cone.
+        expected = space._measure_in_torch(kind, x.double(), y.double(), smooth).to(x.dtype)
+        for value, own in zip((measure(space, kind, x, y, smooth), expected), results, strict=True):
+            own += [value, *torch.autograd.grad((value * weights[2:, 0]).sum(), (x, y))]
     return results

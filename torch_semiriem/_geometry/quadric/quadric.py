@@ -273,7 +273,7 @@ class Quadric(SpaceForm):
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
         if not fused_lengths.applies(self, x, y, smooth):
             return self._measure_in_torch(measure, x, y, smooth)
-        return fused_lengths.measure(self._layout, measure, x, y, smooth, self._measure_in_torch)
+        return fused_lengths.measure(self, measure, x, y, smooth)
 
     def _measure_in_torch(
         self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor
