@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_semiriem._geometry import known_gradients
 from torch_semiriem._geometry.blocks import pulled_back
 from torch_semiriem._geometry.fast_paths import is_eager, may_fuse, trial_points
+from torch_semiriem._geometry.quadric.chart import Layout
 from torch_semiriem._geometry.space_form import Measure
 from torch_semiriem._kernels import loading
 from torch_semiriem._kernels.specs import MEASURES, Task
@@ -57,7 +58,8 @@ def measure(space: Any, kind: Measure, x: Tensor, y: Tensor, smooth: float | Ten
         # Let torch report the mismatch, in the words that users know.
         return in_torch(x, y)
     batch, dtype = tuple(max(pair) for pair in reversed(sizes)), x.dtype
-    task = Task(MEASURES.index(kind), *space._layout, float(smooth), cusp_width(dtype), False)
+    layout: Layout = space._layout
+    task = Task(MEASURES.index(kind), *layout, float(smooth), cusp_width(dtype), False)
     kernel = loading.kernel_for("measure", x)
 
     def gradients(x: Tensor, y: Tensor, *others: Any) -> Sequence[Tensor | None]:
