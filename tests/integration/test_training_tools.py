@@ -156,6 +156,10 @@ def test_a_sparse_step_that_skips_needs_no_host_and_sums_duplicates(make):
     (skipping, names), (coalescing, _) = run("cpu", nonfinite="skip"), run("cpu")
     assert_close(skipping, coalescing)
     assert "searchsorted" in names
+    assert not names & {"coalesce", "unique", "nonzero", "item", "__bool__"}
+    # On the host the indices are read, to check their range. Off it nothing is.
+    _, names = run("meta", nonfinite="skip")
+    assert "searchsorted" in names
     assert not names & {"coalesce", "unique", "nonzero", "item", "tolist", "__bool__"}
 
 

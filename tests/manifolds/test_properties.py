@@ -152,7 +152,7 @@ def test_autocast_and_grad_modes_change_nothing(manifold):
 def test_first_order_methods_run_on_the_meta_device(manifold):
     x = torch.empty(2, *manifold.point_shape, device="meta")
     for name in FIRST_ORDER:
-        for result in call(manifold, name, x, x):
+        for result in call(manifold, name, x, torch.empty_like(x)):
             assert result.is_meta and result.dtype == torch.float32, name
 
 

@@ -102,3 +102,21 @@ def test_a_solver_that_asks_for_float64_gets_a_compared_kernel_or_none(results, 
     with pytest.warns(UserWarning, match="Triton's kernels are off"):
         found = sr.minimize(lambda x: space.dist2(x, target), start, space, method="newton")
     torch.testing.assert_close(found.x, target, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("fused", [None, False])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_training_that_skips_never_waits_for_a_gpu(sparse, fused):
+    if torch.get_default_device().type != "cuda":
+        pytest.skip("it needs a GPU")
+    table, rows = sr.nn.ManifoldEmbedding(9, SPACE, sparse=sparse), torch.randint(9, (2, 20))
+    optimizer = sr.SemiRiemAdam(table.parameters(), nonfinite="skip", fused=fused)
+    try:
+        for _ in range(70):
+            optimizer.zero_grad()
+            SPACE.dissimilarity(*table(rows), 0.1).sum().backward()
+            optimizer.step()
+            torch.cuda.set_sync_debug_mode("error")
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert optimizer.state[table.weight]["step"] == 70
