@@ -6,6 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torch_semiriem._kernels.access import has_memory
 from torch_semiriem._torch_internals import is_recorded_by_make_fx
 
 # What `torch.save` writes, and all that `weights_only=True` reads. `pickle` uses a later one.
@@ -47,7 +48,11 @@ def is_same(a: Tensor, b: Tensor) -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     try:
-        # Empty, fake and meta tensors all have the address 0.
-        return a is b or (0 != a.data_ptr() == b.data_ptr() and a.stride() == b.stride())
+        return a is b or (a.data_ptr() == b.data_ptr() and a.stride() == b.stride() and _is_real(a))
     except RuntimeError:  # The wrappers of `torch.func` have no storage.
         return False
+
+
+def _is_real(tensor: Tensor) -> bool:
+    """Empty, fake and meta tensors all share an address."""
+    return tensor.numel() > 0 and has_memory(tensor)
