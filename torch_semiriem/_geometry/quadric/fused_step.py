@@ -23,36 +23,43 @@ WIDEST = 2048
 
 def step(layout: Layout, rule: StepRule, x: Tensor, grad: Tensor, moments: Moments) -> None:
     """Step `x` and its moments in place. `grad` is dense, or sparse in its first dimension."""
-    kernel, shape = loading.kernel_for("step", x), x.shape
-    column = (*shape[:-1], 1)
-    shapes = shape, column, column, column
-    state = [m if m is None else _fitted(m, own, x) for m, own in zip(moments, shapes, strict=True)]
-    operands = Operands(x, _with_memory(_fitted(grad, shape, x)), *state)
+    kernel, shape, dtype = loading.kernel_for("step", x), (*x.shape,), x.dtype
+    device = None if x.is_cpu else x.device
+    state, written, copies = list(moments), [x], []
+    for index, moment in enumerate(moments):
+        if moment is not None:
+            own = state[index] = _fitted(
+                moment, (*shape[:-1], 1) if index else shape, dtype, device
+            )
+            written.append(moment)
+            if own is not moment:
+                copies.append((moment, own))
+    operands = Operands(x, _with_memory(_fitted(grad, shape, dtype, device)), *state)
     if 0 in shape:
         return
-    space = spec_of(layout, x.dtype, *layout.widths)
+    space = spec_of(layout, dtype, *layout.widths)
     if grad.is_sparse:
         for matrices, rows in _summed(kernel, operands):
             kernel.step(space, rule, matrices, rows)
     else:
         for matrices in [operands] if len(shape) == 2 else _as_matrices(operands):
             kernel.step(space, rule, matrices)
-    written = [x]
-    for moment, stepped in zip(moments, state, strict=True):
-        if moment is not None and stepped is not None:
-            written.append(moment if stepped is moment else moment.copy_(stepped))
+    for moment, own in copies:
+        moment.copy_(own)
     torch.autograd.graph.increment_version(written)
 
 
-def _fitted(tensor: Tensor, shape: tuple[int, ...], x: Tensor) -> Tensor:
-    """The tensor, or a copy that the kernel can read beside `x`. It trusts its addresses."""
+def _fitted(
+    tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device | None
+) -> Tensor:
+    """The tensor, or a copy that the kernel can read. It trusts its addresses. None is the CPU."""
     if tensor.shape != shape:
         raise ValueError(f"a gradient or state has shape {tuple(tensor.shape)}, not {tuple(shape)}")
     # State lags behind a parameter that was cast or moved after its first step.
-    is_beside = tensor.is_cpu if x.is_cpu else tensor.device == x.device
-    if is_beside and tensor.dtype is x.dtype and not tensor.is_neg():
+    is_beside = tensor.is_cpu if device is None else tensor.device == device
+    if is_beside and tensor.dtype is dtype and not tensor.is_neg():
         return tensor
-    return tensor.to(x.device, x.dtype).resolve_neg()
+    return tensor.to(device or "cpu", dtype).resolve_neg()
 
 
 def _with_memory(grad: Tensor) -> Tensor:
@@ -64,14 +71,15 @@ def _with_memory(grad: Tensor) -> Tensor:
 def _summed(kernel: Any, operands: Operands) -> Iterator[tuple[Operands, Any]]:
     """Matrices with a dense gradient in place of the sparse one, and the rows that it has."""
     x, values = operands.points, sparse_values(operands.gradient)
-    if len(values) == 0:
+    if values.shape[0] == 0:
         return
-    rows, places = kernel.distinct(sparse_indices(operands.gradient).t(), len(x))
-    parts = [operands._replace(gradient=_with_memory(_fitted(values, values.shape, x)))]
+    rows, places = kernel.distinct(sparse_indices(operands.gradient).t(), x.shape[0])
+    parts = [Operands(x, _with_memory(values.resolve_neg()), *operands[2:])]
     for _ in range(x.dim() - 2):
         parts = [part for whole in parts for part in _slices(whole, 1)]
     for part in parts:
-        yield part._replace(gradient=kernel.summed(part.gradient, places, len(rows))), rows
+        summed = kernel.summed(part.gradient, places, rows.shape[0])
+        yield Operands(part.points, summed, *part[2:]), rows
 
 
 def _as_matrices(operands: Operands) -> list[Operands]:

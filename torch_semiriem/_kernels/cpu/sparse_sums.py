@@ -33,7 +33,7 @@ def distinct(indices: Tensor, length: int) -> tuple[np.ndarray, np.ndarray]:
     Raises:
         IndexError: If an index lies outside a table of `length` rows.
     """
-    count, words = len(indices), -(-length // _WORD)
+    count, words = indices.shape[0], -(-length // _WORD)
     rows, places = np.empty(count, np.int64), np.empty(count, np.int64)
     by_bits = words <= count
     work = np.zeros(2 * words if by_bits else 1 << (2 * count - 1).bit_length(), np.int64)

@@ -49,8 +49,9 @@ def fitting(entry: Entry) -> Tensor:
 
 
 def _require_in_range(entry: Entry, grad: Tensor) -> None:
-    for dim, indices in enumerate(sparse_indices(grad)):
-        for index in torch.stack(indices.aminmax()).tolist() if len(indices) else ():
+    indices = sparse_indices(grad)
+    for dim in range(grad.sparse_dim() if indices.numel() else 0):
+        for index in torch.stack(indices[dim].aminmax()).tolist():
             if not 0 <= index < grad.shape[dim]:
                 unit = "column" if dim else "row"
                 raise IndexError(
@@ -130,4 +131,4 @@ def complaint(entry: Entry, grad: Tensor) -> str | None:
 def _has_finite_sums(values: Tensor) -> bool:
     """Whether no sum of duplicates can overflow. Cauchy and Schwarz bound it, without a sort."""
     flat = values.reshape(-1)
-    return math.sqrt(len(values) * flat.dot(flat).item()) < torch.finfo(values.dtype).max
+    return math.sqrt(values.shape[0] * flat.dot(flat).item()) < torch.finfo(values.dtype).max

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_semiriem._geometry.fast_paths import has_kernel, may_fuse, trial_points
 from torch_semiriem._kernels.step_rule import Moments, StepRule
-from torch_semiriem.optim._core import distributed, parameters
+from torch_semiriem._torch_internals import is_fake
+from torch_semiriem.optim._core import distributed
 from torch_semiriem.optim._core.base import Entry, Group
 from torch_semiriem.optim._stepping import torch_step
 from torch_semiriem.optim._stepping.options import has_random_frame, is_decoupled
@@ -25,9 +26,9 @@ class KernelRoute(Route):
     """For an optimizer that has no option but those of `StepRule` and those refused here."""
 
     def takes(self, update: Update) -> bool:
-        group, x = update.entry.group, update.x
-        is_open = _suits(group) and parameters.has_values(x)
-        return is_open and may_fuse(update.entry.manifold, "step", x, group["fused"], _trial)
+        group, manifold, x = update.entry.group, update.entry.manifold, update.x
+        is_open = _suits(group) and not is_fake(x)
+        return is_open and may_fuse(manifold, "step", x, group["fused"], _trial)
 
     def step(self, rule: StepRule, updates: list[Update]) -> list[Write]:
         for update in updates:

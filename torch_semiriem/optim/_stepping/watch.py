@@ -14,7 +14,7 @@ from torch_semiriem.optim._stepping.states import Update
 # A look can cost as much as a fused step. The early ones catch a rate that is far too high.
 _EARLY_LOOKS, _STEPS_BETWEEN_LOOKS = (8, 16, 32), 64
 # Drops are counted in the first steps, and then at a period that no usual schedule shares.
-_STEPS_BETWEEN_COUNTS = 7
+_STEPS_BETWEEN_COUNTS = 11
 # Chance alone seldom drops so many of one point's steps in a row.
 _MOST_DROPS = 6
 

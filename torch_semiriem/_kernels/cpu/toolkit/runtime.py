@@ -36,11 +36,11 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     @functools.wraps(function)
     def kernel(*arguments: Any) -> Any:
         dtypes = tuple([value.dtype for value in arguments if type(value) is np.ndarray])
-        if dtypes not in by_dtypes:
+        if (found := by_dtypes.get(dtypes)) is None:
             with access.loading():
                 signature = tuple(map(numba.typeof, arguments))
-                by_dtypes[dtypes] = _compiled(function, signature, {**_OPTIONS, **options})
-        return by_dtypes[dtypes](*arguments)
+                found = by_dtypes[dtypes] = _compiled(function, signature, {**_OPTIONS, **options})
+        return found(*arguments)
 
     return kernel
 
