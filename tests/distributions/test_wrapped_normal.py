@@ -302,3 +302,18 @@ def test_validation_can_be_turned_off_and_survives_expand():
 def test_bad_arguments_are_named(space, loc, scale, error, text):
     with pytest.raises(error, match=text):
         WrappedNormal(space, loc, scale, validate_args=True)
+
+
+def test_a_learnt_radius_gives_the_density_ratios_of_the_space_of_that_radius():
+    unit, wide = sr.PseudoHyperbolic(2, 3), sr.PseudoHyperbolic(2, 3, radius=2.0)
+    curved = sr.nn.LearnableCurvature(unit, 0.25, dtype=F64)
+    features, scale = torch.randn(3, 5, 4, dtype=F64), 0.3 + torch.rand(2, 5, 4, dtype=F64)
+    ours, theirs = curved(features), sr.nn.ToManifold(wide)(features)
+    found = WrappedNormal(unit, ours[:2], scale / curved.radius).log_prob(ours[2]).diff(dim=0)
+    assert_close(found, WrappedNormal(wide, theirs[:2], scale).log_prob(theirs[2]).diff(dim=0))
+
+
+def test_a_tensor_in_place_of_the_space_is_named_and_not_printed():
+    space = sr.Hyperbolic(2)
+    with pytest.raises(TypeError, match=r"space must be .* got a tensor\."):
+        WrappedNormal(space.origin(), 1.0, space)

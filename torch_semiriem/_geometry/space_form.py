@@ -197,6 +197,11 @@ class SpaceForm(SemiRiemannianManifold):
 
         `u` has a point's shape. On a quadric its entry along the origin is ignored.
         """
+        if isinstance(u, Tensor) and self.point_shape != u.shape[-1:] == (self.dimension,):
+            raise ValueError(
+                f"{self._check_shape(u.shape, 'u')[1]}. A tangent vector has a point's shape: pad "
+                "features with a zero along the origin, or map them by sr.nn.ToManifold"
+            )
         self._validate(u)
         return self._expmap0(u)
 

@@ -32,9 +32,10 @@ def checked_space(
     for factor in factors(space) if or_product else (space,):
         if not isinstance(factor, Space) or isinstance(factor, ProjectiveHyperbolic):
             products = "A Product of those will do too"
+            given = "a tensor" if isinstance(space, Tensor) else repr(space)
             raise TypeError(
                 f"{name} must be a Minkowski space, a pseudo-hyperbolic space (as Hyperbolic) or a "
-                f"pseudo-sphere, got {space!r}. "
+                f"pseudo-sphere, got {given}. "
                 + (products if or_product else "For a Product, apply a layer to each factor")
             )
     _arguments.integer(f"the dimension of {name}", space.dimension, at_least=1)

@@ -22,7 +22,8 @@ _LEFT = (
     "torch.optim optimizer steps them, use SemiRiemAdam or SemiRiemSGD, which take plain "
     "parameters too. After an initialiser (transformers' post_init) or to_empty, call "
     "table.reset_parameters(). After weight averaging, a resize, pruning or another edit, call "
-    "table.weight.proj_() under torch.no_grad(), or average with sr.nn.AveragedModel"
+    "table.weight.proj_() under torch.no_grad(), or average with sr.nn.AveragedModel. Points of "
+    "another curvature need their own radius, or rescaling: a projection would change distances"
 )
 
 

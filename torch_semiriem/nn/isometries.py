@@ -18,7 +18,7 @@ from torch_semiriem.optim._core import distributed
 
 
 class Isometries(torch.nn.Module):
-    """A table of learnt maps that keep every `interval`: `x ↦ Ax`, with A in O(p, q).
+    """A look-up table of learnt maps that keep every `interval`: `x ↦ Ax`, with A in O(p, q).
 
     On Minkowski space a map is `x ↦ Ax + b`. Train them with `SemiRiemAdam` or `SemiRiemSGD`, whose
     steps never reverse time or swap the sheets of a hyperboloid.

@@ -207,6 +207,8 @@ def test_a_long_step_ends_at_the_edge_in_its_own_direction(dtype, reach):
         (lambda: sr.Hyperbolic(2, radius=0), ValueError, "radius must be positive"),
         (lambda: sr.DeSitter(2, radius=math.nan), ValueError, "nan"),
         (lambda: sr.DeSitter(2, radius=torch.tensor(1.0)), TypeError, "plain number"),
+        (lambda: sr.Hyperbolic(2, radius=torch.tensor(1.0)), TypeError, "LearnableCurvature"),
+        (lambda: sr.Hyperbolic(2).expmap0(torch.ones(2)), ValueError, "3.*pad.*ToManifold"),
         (lambda: sr.Hyperbolic(2).projx(torch.ones(2)), ValueError, r"\(\.\.\., 3\)"),
         (lambda: sr.Hyperbolic(2).projx(torch.ones(3).long()), TypeError, "int64"),
         (lambda: sr.Hyperbolic(2).projx(torch.ones(3).half()), TypeError, "in float32"),

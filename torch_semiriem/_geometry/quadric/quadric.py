@@ -60,6 +60,11 @@ class Quadric(SpaceForm):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "radius":
+            if isinstance(value, Tensor):
+                raise TypeError(
+                    "radius must be a plain number. To learn it, use sr.nn.LearnableCurvature, or "
+                    "learn a factor on the distances"
+                )
             value = _arguments.number("radius", value, positive=True)
         super().__setattr__(name, value)
         # The kernels must not keep a radius that the methods no longer use. Building the layout

@@ -108,7 +108,8 @@ def require_on_manifold(manifold: geoopt.Manifold, x: Tensor, name: str) -> None
             fits, reason = False, "projx would move it"
         if not fits and not _survives_projection(manifold, chunk):
             raise ValueError(
-                f"{name} is not on {manifold}: {reason}. Start it from manifold.projx(...)"
+                f"{name} is not on {manifold}: {reason}. Start it from manifold.projx(...). "
+                "If it was trained on another manifold or curvature, use that one instead"
             )
 
 
