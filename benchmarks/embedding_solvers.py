@@ -142,7 +142,7 @@ def draw(contests, output):
         ax.set(xlabel="seconds", ylabel="loss over the lowest reached", ylim=(0.98, 1.8))
         ax.set_title(title, fontsize=10)
         ax.grid(alpha=0.3)
-    axes.flat[0].legend(fontsize=9)
+    axes.flat[1].legend(fontsize=9, loc="upper right")
     figure.savefig(output, dpi=80)
     pyplot.close(figure)
 
