@@ -51,9 +51,10 @@ USES = {
 def test_torchs_optimizer_is_noticed_after_one_step_and_once(make, use):
     table = copy.deepcopy(new_table())
     points = USES[use](table)
-    with has_left():
-        train(table, make, steps=2, points=points)
-    train(table, make, points=points)
+    with device.no_default():
+        with has_left():
+            train(table, make, steps=2, points=points)
+        train(table, make, points=points)
 
 
 def test_a_few_stray_rows_of_a_large_sparse_table_are_noticed():
