@@ -17,8 +17,12 @@ def seeded(seed):
 def no_default():
     """New tensors are on the CPU, and torch.compile does not meet the default device's mode."""
     before = torch.get_default_device()
+    # In torch 2.9, asking for the default device fails once it has been set to None.
+    if before.type == "cpu":
+        yield before
+        return
     torch.set_default_device(None)
     try:
         yield before
     finally:
-        torch.set_default_device(None if before.type == "cpu" else before)
+        torch.set_default_device(before)

@@ -203,7 +203,12 @@ def test_a_look_up_passes_through_every_transform(space):
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             return torch.jit.trace(table, ROWS)(ROWS)
 
+    def with_a_default_device(table):
+        with torch.device(ROWS.device):
+            return torch.compile(table, fullgraph=True, backend="eager")(ROWS)
+
     for run in (
+        with_a_default_device,
         lambda table: torch.vmap(table)(ROWS),
         lambda table: torch.compile(table, fullgraph=True, backend="eager")(ROWS),
         lambda table: torch.export.export(table, (ROWS,)).module()(ROWS),

@@ -32,7 +32,9 @@ def column_products(left: Tensor, right: Tensor) -> Tensor:
     count, rest = divmod(left.shape[-2], _ROWS_PER_SUM)
     if count < 2:
         return matmul(left.mT, right)
-    first, second = (m[..., rest:, :].unflatten(-2, (count, _ROWS_PER_SUM)) for m in (left, right))
+    first, second = (
+        torch.unflatten(m[..., rest:, :], -2, (count, _ROWS_PER_SUM)) for m in (left, right)
+    )
     return matmul(first.mT, second).sum(-3) + matmul(left[..., :rest, :].mT, right[..., :rest, :])
 
 

@@ -95,7 +95,7 @@ def embed(
     sharpness = int(sharpness or scorer.sharpness)
     recipe = recipe_for(loss, sharpness, time_decay, seed, epochs, lr, batch_size, hard)
     _arguments.choice("dtype", dtype, (None, torch.float32, torch.float64))
-    device = torch.get_default_device() if device is None else torch.device(device)
+    device = torch.empty(0).device if device is None else torch.device(device)
     _warn_of_a_cycle(scorer, graph)
     with loop.plain_autograd(device), joined(distributed, device) as processes:
         shape, dtype = (len(graph.names), *space.point_shape), dtype or torch.float32

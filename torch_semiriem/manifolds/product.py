@@ -267,7 +267,7 @@ class Product(SpaceForm):
             if len(run) == 1:
                 yield call(*own, **options)
                 continue
-            found = call(*(tensor.unflatten(-1, shape) for tensor in own), **options)
+            found = call(*(torch.unflatten(tensor, -1, shape) for tensor in own), **options)
             is_pair = isinstance(found, tuple)
             yield tuple(part.flatten(-2) for part in found) if is_pair else found.flatten(-2)
 

@@ -140,7 +140,7 @@ class ManifoldAttention(torch.nn.Module):
         features = linear(to_features(self.space, x))
         if x.dim() < 2:
             raise ValueError(f"expected rows of points, got the shape {tuple(x.shape)}")
-        return features.unflatten(-1, (self.num_heads, -1)).transpose(-3, -2)
+        return torch.unflatten(features, -1, (self.num_heads, -1)).transpose(-3, -2)
 
 
 @without_autocast

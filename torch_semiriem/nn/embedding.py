@@ -164,7 +164,8 @@ class ManifoldEmbedding(torch.nn.Embedding):
     def _look_up_matrices(self, weight: Tensor, indices: Tensor) -> Tensor:
         if not self.sparse:
             rows = torch.nn.functional.embedding(indices, weight.flatten(1), self.padding_idx)
-            return rows.unflatten(-1, weight.shape[1:])
+            # Under a default device torch cannot compile `Tensor.unflatten`, nor `weight.shape`.
+            return torch.unflatten(rows, -1, weight.size()[1:])
         # A sparse gradient cannot pass back through a reshape, and `embedding` takes only rows.
         index = indices.reshape(-1, *[1] * (weight.dim() - 1)).expand(-1, *weight.shape[1:])
         points = weight.gather(0, index.long(), sparse_grad=True)

@@ -114,7 +114,7 @@ class Isometries(torch.nn.Module):
         height = len(rows) // distinct
         places, owners = _blocks(index[..., 0].flatten(), distinct, height)
         blocks = rows.new_zeros(len(owners) * height, x.shape[-1]).index_add(0, places, rows)
-        moved = matmul(blocks.unflatten(0, (-1, height)), self._look_up(owners, inverse).mT)
+        moved = matmul(torch.unflatten(blocks, 0, (-1, height)), self._look_up(owners, inverse).mT)
         return moved.flatten(0, 1).index_select(0, places).reshape(x.shape)
 
     def _look_up(self, index: Tensor, inverse: bool) -> Tensor:

@@ -314,10 +314,10 @@ class Stiefel(ConstrainedMatrices):
         values, vectors = torch.linalg.eigh(self.egrad2rgrad(x.unsqueeze(-3), units).flatten(-2))
         normals = len(units) - negative - positive
         rows = (vectors[..., normals:] * values[..., None, normals:].sqrt()).mT
-        lowered = self._lower(rows.unflatten(-1, self.point_shape)).flatten(-2)
+        lowered = self._lower(torch.unflatten(rows, -1, self.point_shape)).flatten(-2)
         rows = matmul(torch.linalg.eigh(matmul(lowered, rows.mT)).eigenvectors.mT, rows)
         signs = x.new_tensor([-1] * negative + [1] * positive).expand(rows.shape[:-1])
-        return rows.unflatten(-1, self.point_shape), signs.contiguous()
+        return torch.unflatten(rows, -1, self.point_shape), signs.contiguous()
 
     @without_autocast
     def _semi_normal_space(self, x: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ class Point(NamedTuple):
         reach = dot(free, free)
         return cls(axis, free, (reach + radius**2).sqrt(), radius, reach)
 
-    @property
+    # torch 2.9 cannot compile a branch on a named tuple's property.
     def turns(self) -> bool:
         """Whether the axis can turn. If not, each sheet is a hyperbolic space."""
         return self.axis.shape[-1] > 1
@@ -99,7 +99,7 @@ class Point(NamedTuple):
 
     def turning(self, round_block: Tensor) -> Tensor:
         """The part of a vector's round block that turns the axis."""
-        if not self.turns:
+        if not self.turns():
             return torch.zeros_like(round_block)
         return round_block - self.axis * dot(self.axis, round_block)
 

@@ -30,7 +30,7 @@ class Chords(NamedTuple):
 def chords(x: Point, y: Point) -> Chords:
     """The chords between broadcast points, with a last dimension of size 1."""
     # The chord to whichever of y and -y is on x's side is the one that does not cancel.
-    if x.turns:
+    if x.turns():
         near, far = (torch.cat([point.axis, point.free / point.height], -1) for point in (x, y))
         is_opposite = flat_interval(x.axis.detach(), y.axis.detach()) > 2
         flat = flat_interval(near, far, x.axis.shape[-1])
@@ -39,7 +39,7 @@ def chords(x: Point, y: Point) -> Chords:
         near, far = (point.free * (point.axis / point.height) for point in (x, y))
         flat = flat_interval(near, far)
     is_direct = surely_none(is_opposite)
-    if x.turns and not is_direct:
+    if x.turns() and not is_direct:
         flat = torch.where(is_opposite, flat_interval(near, -far, x.axis.shape[-1]), flat)
     rise, heights = x.rise() - y.rise(), x.height * y.height
     chord = torch.addcmul(heights / (4 * x.radius**2) * flat, rise, rise / heights, value=0.25)
@@ -52,7 +52,7 @@ def chords(x: Point, y: Point) -> Chords:
 def chords_from_origin(x: Point) -> Chords:
     """`chords` from the origin, for which a is the first coordinate over r."""
     rise, unit = x.rise(), 2 * x.radius
-    if not x.turns:
+    if not x.turns():
         direct = torch.addcmul((x.axis - 1) / 2, x.axis, rise, value=1 / unit)
         return Chords(direct, -1 - direct)
     # With n the axis, 1 ∓ n₀ is half the squared gap from n to the first axis or to its opposite.

@@ -67,7 +67,7 @@ def follow(start: Point, u: Tangent, *, hold: bool, is_step: bool = True) -> Mot
         signed = signed * share * share
     z = signed / radius**2
     # Half angles give (cosh √z - 1)/z without cancellation.
-    half_cosh, half_sinhc = cosh_and_sinhc(z / 4, signed=start.turns)
+    half_cosh, half_sinhc = cosh_and_sinhc(z / 4, signed=start.turns())
     sinhc, versine = half_cosh * half_sinhc, half_sinhc * half_sinhc / 2
     growth = z * versine
     if share is not None:
@@ -76,7 +76,7 @@ def follow(start: Point, u: Tangent, *, hold: bool, is_step: bool = True) -> Mot
 
     free = torch.addcmul(sinhc * u.across, growth, start.free).add_(start.free)
     axis = start.axis
-    if start.turns:
+    if start.turns():
         axis = torch.addcmul(sinhc * u.turn, axis, (1 + growth) * start.height)
         axis = axis / dot(axis, axis).sqrt()
     reach, is_free = dot(free, free), None

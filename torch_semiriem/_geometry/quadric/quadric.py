@@ -159,7 +159,7 @@ class Quadric(SpaceForm):
         """
         start, end = self._point(x), self._point(y)
         pair = self._joined(lengths.chords(start, end))
-        ratio = lengths.over_sinh(pair, signed=start.turns)
+        ratio = lengths.over_sinh(pair, signed=start.turns())
         return self._layout.tangent(start, *self._heading(start, end, pair)) * ratio
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
@@ -225,9 +225,9 @@ class Quadric(SpaceForm):
         if type(self).logmap is not Quadric.logmap:
             return super()._logmap0(x)
         end = self._point(x)
-        ratio = lengths.over_sinh(self._joined(lengths.chords_from_origin(end)), signed=end.turns)
+        ratio = lengths.over_sinh(self._joined(lengths.chords_from_origin(end)), signed=end.turns())
         turn = torch.nn.functional.pad(end.axis[..., 1:], (1, 0))
-        return self._layout.join(turn * end.height if end.turns else turn, end.free) * ratio
+        return self._layout.join(turn * end.height if end.turns() else turn, end.free) * ratio
 
     def _ambient_product(self, x: Tensor, y: Tensor) -> Tensor:
         plain, (x, y) = super()._ambient_product(x, y), (x.detach(), y.detach())
@@ -273,7 +273,7 @@ class Quadric(SpaceForm):
         """The turn and the free block of `y - a x`, which is tangent at x and points to y."""
         turn = start.turning(end.axis - start.axis)
         free = torch.addcmul(end.free - start.free, pair.direct, start.free, value=-2)
-        return turn * end.height if start.turns else turn, free
+        return turn * end.height if start.turns() else turn, free
 
     def _measure(self, measure: Measure, x: Tensor, y: Tensor, smooth: float | Tensor) -> Tensor:
         if not fused_lengths.applies(self, x, y, smooth):

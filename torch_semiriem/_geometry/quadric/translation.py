@@ -23,7 +23,7 @@ def translate(x: Point, to: Point, *, inverse: bool, one_sheet: bool) -> Point:
     facing = dot(x.axis, to.axis) if inverse else x.axis[..., :1]
     side = torch.ones_like(facing).masked_fill(facing < 0, -1)
     x = x._replace(axis=side * x.axis, free=side * x.free)
-    if not x.turns:
+    if not x.turns():
         free = side * _boosted_back(x, start)[1]
         return Point.over(side if inverse else side * to.axis, free, radius)
 

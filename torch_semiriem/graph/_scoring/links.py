@@ -32,7 +32,7 @@ def plain_torch() -> Iterator[None]:
     """The CPU, full precision and autograd, whatever mode the caller is in."""
     cpu = torch.device("cpu")
     # A device's context slows each of torch's calls.
-    on_cpu = contextlib.nullcontext() if torch.get_default_device() == cpu else cpu
+    on_cpu = contextlib.nullcontext() if torch.empty(0).is_cpu else cpu
     with plain_autograd(cpu), on_cpu:
         yield
 
