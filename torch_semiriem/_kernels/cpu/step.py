@@ -34,6 +34,7 @@ from torch_semiriem._kernels.step_rule import Operands, StepRule
 # So many entries repay waking a thread.
 _ENTRIES_A_THREAD = 1 << 15
 _EVERY_ROW = np.empty(0, np.int64)
+_FLOATS: dict[int, np.dtype] = {4: np.dtype(np.float32), 8: np.dtype(np.float64)}
 distinct, summed = sparse_sums.distinct, sparse_sums.summed
 
 
@@ -45,7 +46,8 @@ def step(space: QuadricSpec, rule: StepRule, matrices: Operands, rows: Any = _EV
 
     def work(start: int, stop: int) -> None:
         # Three blocks of whole rows, two of one column, two lists of rows, and room to align them.
-        _step_rows(start, stop, *given, np.zeros((3 * width + 11) * simd.BYTES // size, f"f{size}"))
+        scratch = np.zeros((3 * width + 11) * simd.BYTES // size, _FLOATS[size])
+        _step_rows(start, stop, *given, scratch)
 
     threads.in_spans(work, count, -(-_ENTRIES_A_THREAD // width))
 

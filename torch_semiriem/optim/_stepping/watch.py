@@ -1,11 +1,14 @@
 """Warning of points that no longer learn: held at the limit of their range, or never stepped."""
 
+import functools
+import operator
 import warnings
 
 import geoopt
 import torch
 from torch import Tensor
 
+from torch_semiriem._kernels.step_rule import Moments
 from torch_semiriem._torch_internals import sparse_indices
 from torch_semiriem.optim._core import parameters
 from torch_semiriem.optim._core.base import Entry
@@ -14,7 +17,7 @@ from torch_semiriem.optim._stepping.states import Update
 # A look can cost as much as a fused step. The early ones catch a rate that is far too high.
 _EARLY_LOOKS, _STEPS_BETWEEN_LOOKS = (8, 16, 32), 64
 # Drops are counted in the first steps, and then at a period that no usual schedule shares.
-_STEPS_BETWEEN_COUNTS = 11
+_STEPS_BETWEEN_COUNTS = 17
 # Chance alone seldom drops so many of one point's steps in a row.
 _MOST_DROPS = 6
 
@@ -56,7 +59,7 @@ class PointWatch:
         if drops is None or (drops.shape, drops.dtype, drops.device) != (shape, x.dtype, x.device):
             with torch.inference_mode(False):
                 drops = self._drops[param] = x.new_zeros(shape)
-        return update._replace(moments=update.moments._replace(drops=drops))
+        return update._replace(moments=Moments(*update.moments[:-1], drops))
 
     def _troubles(self, update: Update) -> list[bool]:
         """Whether a point is held, and whether one's steps are all dropped."""
@@ -64,10 +67,13 @@ class PointWatch:
         if drops is None:
             return [False, False]
         # The cost of a sparse step must follow the batch, and not the table.
-        rows = sparse_indices(update.grad)[0] if update.grad.is_sparse else ...
-        is_dropped = (drops[rows] >= _MOST_DROPS).any()
-        held = [] if param in self._told[0] else _at_edge(update.entry.manifold, x[rows])
-        flags = torch.stack([sum(held, torch.zeros_like(is_dropped)), is_dropped])
+        if update.grad.is_sparse:
+            rows = sparse_indices(update.grad)[0]
+            x, drops = x[rows], drops[rows]
+        is_dropped = (drops >= _MOST_DROPS).any()
+        held = [] if param in self._told[0] else _at_edge(update.entry.manifold, x)
+        is_held = functools.reduce(operator.or_, held or [torch.zeros_like(is_dropped)])
+        flags = torch.stack([is_held, is_dropped])
         if param not in self._answers:
             with torch.inference_mode(False):
                 blank = torch.zeros(2, dtype=torch.bool, device="cpu", pin_memory=x.is_cuda)
