@@ -95,6 +95,7 @@ def embed(
     sharpness = int(sharpness or scorer.sharpness)
     recipe = recipe_for(loss, sharpness, time_decay, seed, epochs, lr, batch_size, hard)
     _arguments.choice("dtype", dtype, (None, torch.float32, torch.float64))
+    # In torch 2.9, `get_default_device` fails once the default has been reset.
     device = torch.empty(0).device if device is None else torch.device(device)
     _warn_of_a_cycle(scorer, graph)
     with loop.plain_autograd(device), joined(distributed, device) as processes:

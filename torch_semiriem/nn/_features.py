@@ -30,6 +30,7 @@ def checked_space(
 ) -> Checked:
     """Refuse a space that has no features, or whose points `dtype` cannot hold."""
     for factor in factors(space) if or_product else (space,):
+        # torch 2.9 cannot compile `isinstance` with the union `Space`.
         if not isinstance(factor, (Minkowski, Quadric)) or isinstance(factor, ProjectiveHyperbolic):
             products = "A Product of those will do too"
             given = "a tensor" if isinstance(space, Tensor) else repr(space)

@@ -162,18 +162,19 @@ class ManifoldEmbedding(torch.nn.Embedding):
         return torch.nn.functional.embedding(indices, weight, self.padding_idx, *options)
 
     def _look_up_matrices(self, weight: Tensor, indices: Tensor) -> Tensor:
+        # Under a default device torch cannot compile `weight.shape`, nor `Tensor.unflatten`.
+        shape = weight.size()[1:]
         if not self.sparse:
             rows = torch.nn.functional.embedding(indices, weight.flatten(1), self.padding_idx)
-            # Under a default device torch cannot compile `Tensor.unflatten`, nor `weight.shape`.
-            return torch.unflatten(rows, -1, weight.size()[1:])
+            return torch.unflatten(rows, -1, shape)
         # A sparse gradient cannot pass back through a reshape, and `embedding` takes only rows.
-        index = indices.reshape(-1, *[1] * (weight.dim() - 1)).expand(-1, *weight.shape[1:])
+        index = indices.reshape(-1, *[1] * len(shape)).expand(-1, *shape)
         points = weight.gather(0, index.long(), sparse_grad=True)
         if self.padding_idx is not None:
             if not torch.compiler.is_compiling() and points.grad_fn is not None:
                 points.grad_fn.register_hook(functools.partial(_without_row, self.padding_idx))
             points = torch.where(index == self.padding_idx, points.detach(), points)
-        return points.reshape(*indices.shape, *weight.shape[1:])
+        return points.reshape(*indices.shape, *shape)
 
     def extra_repr(self) -> str:
         padding = "" if self.padding_idx is None else f", padding_idx={self.padding_idx}"

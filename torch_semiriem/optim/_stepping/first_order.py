@@ -4,7 +4,7 @@ import abc
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -193,8 +193,7 @@ class FirstOrderOptimizer(ManifoldOptimizer):
         state: dict[Any, Any],
         created: list[str],
     ) -> Update:
-        x = entry.param
-        tensors: Iterable[Tensor | None] = map(state.get, self._moment_names(entry.group))
+        x, tensors = entry.param, list(map(state.get, self._moment_names(entry.group)))
         if x.is_complex() or distributed.is_sharded(x):
             x, grad = real_part(x), real_part(grad)
             tensors = [None if tensor is None else real_part(tensor) for tensor in tensors]

@@ -77,7 +77,7 @@ def check_saved(entry: Entry, state: dict[str, Any], names: MomentNames) -> None
 
 def check_writable(entry: Entry, state: dict[str, Any], names: MomentNames) -> list[str]:
     """Refuse a parameter or a moment that a step could not write to, and name what is missing."""
-    param, shape, absent = entry.param, entry.param.shape, [] if "step" in state else ["step"]
+    param, absent = entry.param, [] if "step" in state else ["step"]
     if param.is_inference() and not torch.is_inference_mode_enabled():
         raise RuntimeError(f"{entry.name} was made under torch.inference_mode: clone it first")
     if not param.is_contiguous():
@@ -87,7 +87,7 @@ def check_writable(entry: Entry, state: dict[str, Any], names: MomentNames) -> l
             continue
         if (moment := state.get(name)) is None:
             absent.append(name)
-        elif moment.shape != (_second_shape(entry.manifold, shape) if index else shape):
+        elif moment.shape != (_shape(entry, index) if index else param.shape):
             raise ValueError(
                 f"{entry.name} has shape {tuple(param.shape)}, but its {name} has "
                 f"{tuple(moment.shape)}: after resizing a parameter, make a new optimizer"
@@ -107,11 +107,8 @@ def _refuse_shared_entries(entry: Entry, tensor: Tensor) -> None:
 
 
 def _shape(entry: Entry, index: int) -> tuple[int, ...]:
-    return _second_shape(entry.manifold, entry.param.shape) if index else entry.param.shape
-
-
-def _second_shape(manifold: geoopt.Manifold, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """That of `component_inner`: for most manifolds one value a point."""
-    if not has_fast_paths(manifold) and isinstance(manifold, _COMPONENTWISE):
+    """That of the parameter, or of `component_inner`: for most manifolds one value a point."""
+    shape, manifold = entry.param.shape, entry.manifold
+    if index == 0 or (not has_fast_paths(manifold) and isinstance(manifold, _COMPONENTWISE)):
         return shape
     return (*shape,)[: len(shape) - manifold.ndim] + (1,) * manifold.ndim

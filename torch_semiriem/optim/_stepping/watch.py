@@ -1,14 +1,11 @@
 """Warning of points that no longer learn: held at the limit of their range, or never stepped."""
 
-import functools
-import operator
 import warnings
 
 import geoopt
 import torch
 from torch import Tensor
 
-from torch_semiriem._kernels.step_rule import Moments
 from torch_semiriem._torch_internals import sparse_indices
 from torch_semiriem.optim._core import parameters
 from torch_semiriem.optim._core.base import Entry
@@ -59,7 +56,7 @@ class PointWatch:
         if drops is None or (drops.shape, drops.dtype, drops.device) != (shape, x.dtype, x.device):
             with torch.inference_mode(False):
                 drops = self._drops[param] = x.new_zeros(shape)
-        return update._replace(moments=Moments(*update.moments[:-1], drops))
+        return update._replace(moments=update.moments._replace(drops=drops))
 
     def _troubles(self, update: Update) -> list[bool]:
         """Whether a point is held, and whether one's steps are all dropped."""
@@ -72,8 +69,7 @@ class PointWatch:
             x, drops = x[rows], drops[rows]
         is_dropped = (drops >= _MOST_DROPS).any()
         held = [] if param in self._told[0] else _at_edge(update.entry.manifold, x)
-        is_held = functools.reduce(operator.or_, held or [torch.zeros_like(is_dropped)])
-        flags = torch.stack([is_held, is_dropped])
+        flags = torch.stack([sum(held, torch.zeros_like(is_dropped)), is_dropped])
         if param not in self._answers:
             with torch.inference_mode(False):
                 blank = torch.zeros(2, dtype=torch.bool, device="cpu", pin_memory=x.is_cuda)
